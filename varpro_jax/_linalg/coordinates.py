@@ -1,0 +1,134 @@
+"""Parameters as the one real vector, of entries near 1, that solvers work on."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._linalg.dense import as_real_vector, power_of_two
+from varpro_jax._linalg.inputs import (
+    PyTree,
+    is_array,
+    is_numeric,
+    leaf_names,
+    require_broadcast,
+    spread,
+)
+
+# Up to this many parameters, each has its own unit and curvature is held as a matrix.
+SMALL = 100
+
+
+class _Slot(NamedTuple):
+    shape: tuple[int, ...]
+    is_complex: bool
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+
+class Coordinates(eqx.Module):
+    """The map x = unflatten(z) between a pytree and z = ravel(x) / unit.
+
+    Leaves that are not numbers, such as a network's activation function, pass through unchanged.
+    """
+
+    unit: Array
+    others: tuple[Any, ...]
+    structure: Any = eqx.field(static=True)
+    slots: tuple[_Slot | None, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, tree: PyTree, dtype: Any) -> "Coordinates":
+        """Coordinates in the user's own units."""
+        leaves, structure = jax.tree.flatten(tree)
+        slots = tuple(
+            _Slot(jnp.shape(leaf), jnp.iscomplexobj(leaf)) if is_numeric(leaf) else None
+            for leaf in leaves
+        )
+        others = tuple(None if is_numeric(leaf) else leaf for leaf in leaves)
+        size = sum(slot.size for slot in slots if slot)
+        return cls(jnp.ones(size, dtype), others, structure, slots)
+
+    def rescaled(self, sizes: Array, uniform: bool = False) -> "Coordinates":
+        """Units taken from `sizes`: one for each entry, for each leaf if many, or one for all."""
+        sizes = jnp.abs(sizes)
+        if uniform:
+            sizes = jnp.full_like(sizes, jnp.max(sizes, initial=0))
+        elif sizes.size > SMALL:
+            parts = self._split(sizes)
+            sizes = jnp.concatenate([jnp.full_like(p, jnp.max(p, initial=0)) for p in parts])
+        return Coordinates(power_of_two(sizes), self.others, self.structure, self.slots)
+
+    def _split(self, vector: Array) -> list[Array]:
+        ends = np.cumsum([slot.size for slot in self.slots if slot], dtype=int)
+        return jnp.split(vector, ends[:-1])
+
+    def ravel(self, tree: PyTree) -> Array:
+        leaves = [
+            jnp.asarray(leaf) + 0j if slot.is_complex else jnp.asarray(leaf)
+            for leaf, slot in zip(self.structure.flatten_up_to(tree), self.slots, strict=True)
+            if slot
+        ]
+        return as_real_vector([self.unit[:0], *leaves]).astype(self.unit.dtype)
+
+    def unravel(self, vector: Array, keep_others: bool = True) -> PyTree:
+        parts = iter(self._split(vector))
+
+        def leaf(slot: _Slot) -> Array:
+            part = next(parts)
+            if slot.is_complex:
+                part = jax.lax.complex(*jnp.split(part, 2))
+            return part.reshape(slot.shape)
+
+        return self.structure.unflatten(
+            leaf(slot) if slot else other if keep_others else None
+            for slot, other in zip(self.slots, self.others, strict=True)
+        )
+
+    def flatten(self, tree: PyTree) -> Array:
+        return self.ravel(tree) / self.unit
+
+    def unflatten(self, z: Array) -> PyTree:
+        return self.unravel(z * self.unit)
+
+    def broadcast(self, value: PyTree, name: str, default: float) -> Array:
+        """Ravel a scalar, or a pytree that broadcasts against x; None stands for `default`.
+
+        A real value applies to both parts of a complex parameter.
+        """
+        template = self.unravel(self.unit)
+        parts = [self.unit[:0]]
+        for entry, slot in zip(spread(value, template, name, "x"), self.slots, strict=True):
+            if slot is None:
+                continue
+            entry = jax.tree.map(
+                lambda v: default if v is None else v, entry, is_leaf=lambda v: v is None
+            )
+            if isinstance(entry, list | tuple):
+                entry = jnp.asarray(entry)
+            elif not (is_array(entry) or is_numeric(entry)):
+                raise ValueError(f"{name} must have the structure of x, got {entry!r}.")
+            full = jnp.broadcast_to(require_broadcast(entry, slot.shape, name, "x"), slot.shape)
+            if jnp.iscomplexobj(full) and not slot.is_complex:
+                raise TypeError(f"{name} is complex where x is real.")
+            twice = slot.is_complex and not jnp.iscomplexobj(full)
+            parts += [full, full] if twice else [full]
+        return as_real_vector(parts).astype(self.unit.dtype)
+
+    def name_of(self, index: int, root: str) -> str:
+        """How a user would write one entry of the vector, such as `x['rate'][1]`."""
+        leaves = leaf_names(self.structure.unflatten(int(bool(s)) for s in self.slots), root, bool)
+        for name, slot in zip(leaves, filter(None, self.slots), strict=True):
+            if index < slot.size:
+                part, position = divmod(index, math.prod(slot.shape))
+                where = ", ".join(str(i) for i in np.unravel_index(position, slot.shape))
+                suffix = (".real", ".imag")[part] if slot.is_complex else ""
+                return name + (f"[{where}]" if where else "") + suffix
+            index -= slot.size
+        raise IndexError(index)

@@ -1,0 +1,247 @@
+"""The boundary between Python and compiled code.
+
+`equinox.filter_jit` would serve, but it costs ten times as much per call and compiles again for
+each new Python float.
+"""
+
+import dis
+import enum
+import functools
+import types
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from varpro_jax._linalg.inputs import PyTree, is_array
+
+T = TypeVar("T")
+
+_PLAIN_VALUES = (int, str, bytes, type, enum.Enum, types.ModuleType)
+
+
+class _ByIdentity:
+    """A cache key that stands for one object, and keeps it alive so its id is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+@functools.lru_cache(maxsize=1024)
+def _names_only_read(code: types.CodeType) -> frozenset[str]:
+    """The global and enclosing variables that the code reads and never assigns."""
+    read, written = set(), set()
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
+            read.add(instruction.argval)
+        elif instruction.opname in ("STORE_GLOBAL", "STORE_DEREF"):
+            written.add(instruction.argval)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            read |= _names_only_read(constant)
+    return frozenset(read - written)
+
+
+def _captured(function: types.FunctionType, seen: set[Any]) -> Iterator[Any]:
+    """Cache keys for the numbers, arrays and helpers that a function takes from outside.
+
+    Tracing bakes them in. Without these keys, assigning new sample times to a global variable and
+    fitting again would silently reuse the old ones.
+    """
+    seen.add(function)
+    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+    for name in _names_only_read(function.__code__):
+        try:
+            value = cells[name].cell_contents if name in cells else function.__globals__.get(name)
+        except ValueError:  # an enclosing variable that is not assigned yet
+            continue
+        if isinstance(value, int | float | complex | str):
+            yield repr(value)
+        elif isinstance(value, types.FunctionType):
+            yield value
+            if value not in seen and value.__globals__ is function.__globals__:
+                yield from _captured(value, seen)
+        elif hasattr(value, "__array__") or isinstance(value, tuple | eqx.Module):
+            yield _ByIdentity(value)
+
+
+class _Static:
+    """A leaf that is not an array, compared as the compilation cache needs."""
+
+    __slots__ = ("key", "value")
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.key: Any
+        if isinstance(value, types.FunctionType):
+            self.key = (value, *_captured(value, set()))
+        elif is_array(value):  # of strings or objects
+            self.key = _ByIdentity(value)
+        elif isinstance(value, _PLAIN_VALUES) or self._is_stable(value):
+            self.key = (type(value), value)
+        else:
+            self.key = object()  # it may have been mutated, so trace again
+
+    @staticmethod
+    def _is_stable(value: Any) -> bool:
+        try:
+            hash(value)
+        except TypeError:
+            return False
+        return callable(value) or type(value).__hash__ is not object.__hash__
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self.key == other.key
+
+
+def _is_dynamic(leaf: Any) -> bool:
+    if is_array(leaf):
+        return getattr(leaf.dtype, "kind", "f") not in "OUSMm"
+    return isinstance(leaf, float | complex)
+
+
+@jax.tree_util.register_pytree_node_class
+class Packed:
+    """Any pytree as one that JAX accepts: arrays and floats are leaves, the rest is structure."""
+
+    __slots__ = ("dynamic", "static")
+
+    def __init__(self, dynamic: Any, static: Any) -> None:
+        self.dynamic, self.static = dynamic, static
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        fixed = tuple(None if _is_dynamic(leaf) else _Static(leaf) for leaf in leaves)
+        dynamic = [
+            float(leaf) if isinstance(leaf, float) else leaf  # NumPy's scalars too
+            for leaf, static in zip(leaves, fixed, strict=True)
+            if static is None
+        ]
+        return cls(dynamic, (structure, fixed))
+
+    def unpack(self) -> PyTree:
+        structure, fixed = self.static
+        dynamic = iter(self.dynamic)
+        return structure.unflatten([next(dynamic) if s is None else s.value for s in fixed])
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        return self.dynamic, self.static
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, dynamic: Any) -> "Packed":
+        return cls(dynamic, static)
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` for positional arguments and results that are arbitrary pytrees."""
+
+    def run(arguments: Packed) -> Packed:
+        # Without this, float32 products drop to reduced precision on a GPU.
+        with jax.default_matmul_precision("highest"):
+            return Packed.of(function(*arguments.unpack()))
+
+    run.__name__ = function.__name__.lstrip("_")
+    jitted = jax.jit(run)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        return jitted(Packed.of(arguments)).unpack()
+
+    return call
+
+
+def as_function(function: Any) -> Any:
+    """A `functools.partial` as a pytree, so that the arrays it binds are not baked in."""
+    if type(function) is functools.partial:
+        return _Bound(function.func, function.args, function.keywords)
+    return function
+
+
+class _Bound(eqx.Module):
+    function: Callable[..., Any]
+    positional: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*self.positional, *arguments, **self.keywords)
+
+
+def hoisted(function: Callable[..., T], *example: Any) -> Callable[..., T]:
+    """Trace a function once, into a pytree whose leaves are all the arrays that it closes over.
+
+    Custom derivative rules see only their arguments, so this is what makes a solution
+    differentiable with respect to closed-over values.
+    """
+    try:
+        return eqx.filter_closure_convert(lambda *values: function(*values), *example)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            "The function was given JAX arrays and passed one to NumPy. Write it with jax.numpy "
+            "in place of numpy, and jax.scipy in place of scipy."
+        ) from error
+
+
+def frozen(tree: T) -> T:
+    """The same values, through which no derivative flows."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_array(a) else a, tree)
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if the condition holds. Unlike `cond`, skipped under `vmap` if none needs it."""
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros((), bool), update(carry[1])),
+        (condition, state),
+    )[1]
+
+
+def zeros_like_result(function: Callable[..., T], *arguments: Any) -> T:
+    shapes = jax.eval_shape(lambda *values: function(*values), *arguments)
+    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+
+def tangent_of(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
+    """`jax.jvp` in just the leaves whose tangent is not None.
+
+    Pushing zeros through the others would give NaN wherever their derivative is infinite, as that
+    of √t is at t = 0.
+    """
+    leaves, structure = jax.tree.flatten(primal)
+    tangents = structure.flatten_up_to(tangent)
+    moving = [i for i, t in enumerate(tangents) if t is not None and eqx.is_inexact_array(t)]
+
+    def of_moving(*values: jax.Array) -> Any:
+        replaced = dict(zip(moving, values, strict=True))
+        return function(structure.unflatten(replaced.get(i, v) for i, v in enumerate(leaves)))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])
+
+
+def without_derivatives(function: Callable[..., T], name: str, *arguments: Any) -> T:
+    """Call a function so that differentiating it is an error, and not silently zero."""
+
+    @eqx.filter_custom_jvp
+    def guarded(arguments: Any) -> T:
+        return function(*arguments)
+
+    @guarded.def_jvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(f"{name} has no derivative. Wrap its inputs in jax.lax.stop_gradient.")
+
+    return guarded(arguments)

@@ -1,0 +1,112 @@
+"""Constraints as users state them, and as solvers use them."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.inputs import PyTree, as_floats
+
+
+class Region(eqx.Module):
+    """A closed convex set in solver coordinates. This base class is the whole space."""
+
+    is_whole: ClassVar[bool] = True
+    is_box: ClassVar[bool] = True
+
+    def project(self, x: Array) -> Array:
+        return x
+
+    def free(self, x: Array, gradient: Array) -> Array:
+        """Which entries are not held by a bound."""
+        return jnp.ones(x.shape, bool)
+
+    def face(self, point: Array, x: Array, gradient: Array) -> Array:
+        """Project `point` on the part of the set that holds at x, smoothly in the set's leaves."""
+        return self.project(point)
+
+    def checks(self, coordinates: Coordinates, root: str = "x") -> Iterator[Check]:
+        yield from ()
+
+
+class Bounds(Region):
+    is_whole: ClassVar[bool] = False
+
+    lower: Array
+    upper: Array
+
+    def project(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper)
+
+    def _held(self, x: Array, gradient: Array) -> tuple[Array, Array]:
+        fixed = self.lower == self.upper
+        below = (x <= self.lower) & ((gradient > 0) | (fixed & ~(gradient < 0)))
+        return below, (x >= self.upper) & (gradient < 0)
+
+    def free(self, x: Array, gradient: Array) -> Array:
+        below, above = self._held(x, gradient)
+        return ~(below | above)
+
+    def face(self, point: Array, x: Array, gradient: Array) -> Array:
+        below, above = self._held(x, gradient)
+        return jnp.where(below, self.lower, jnp.where(above, self.upper, point))
+
+    def checks(self, coordinates: Coordinates, root: str = "x") -> Iterator[Check]:
+        empty = ~(self.lower <= self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf)
+        message = "The bounds on {} leave no value: lower is above upper, or one is NaN."
+        yield Check(empty, message, lambda i: coordinates.name_of(i, root))
+
+
+class Constraint(eqx.Module):
+    """A set that x must stay in."""
+
+    # Whether entries may be scaled one by one without changing the projection.
+    entrywise: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def region(self, coordinates: Coordinates) -> Region: ...
+
+
+class Box(Constraint):
+    """The bounds lower ≤ x ≤ upper. Equal bounds fix a parameter.
+
+    Each bound is a number, or a pytree that broadcasts against x; None means no bound. A start
+    outside the box is moved onto it, and the function is never evaluated outside it.
+
+    >>> sol = vp.minimize(lambda x, _: jnp.sum((x - 2) ** 2), [0, 0], constraint=vp.Box(0, [1, 5]))
+    >>> sol.x.round(4).tolist()
+    [1.0, 2.0]
+    """
+
+    entrywise: ClassVar[bool] = True
+
+    lower: PyTree = eqx.field(default=None, converter=as_floats)
+    upper: PyTree = eqx.field(default=None, converter=as_floats)
+
+    def region(self, coordinates: Coordinates) -> Bounds:
+        lower = coordinates.broadcast(self.lower, "Box.lower", -jnp.inf)
+        upper = coordinates.broadcast(self.upper, "Box.upper", jnp.inf)
+        return Bounds(lower / coordinates.unit, upper / coordinates.unit)
+
+
+def place(start: PyTree, constraint: Any, dtype: Any) -> tuple[Coordinates, Region, Array]:
+    """Coordinates suited to a start, the constraint in them, and the start moved into it."""
+    plain = Coordinates.of(start, dtype)
+    x = plain.ravel(start)
+    if constraint is None:
+        coordinates = plain.rescaled(x)
+        return coordinates, Region(), x / coordinates.unit
+    if not isinstance(constraint, Constraint):
+        raise TypeError(
+            "constraint must be None or a constraint such as vp.Box(lower, upper), "
+            f"got {type(constraint).__name__}."
+        )
+    # A start that is not finite stays so, to be reported and not clipped into the set.
+    x = jnp.where(jnp.isfinite(x), constraint.region(plain).project(x), x)
+    coordinates = plain.rescaled(x, uniform=not constraint.entrywise)
+    return coordinates, constraint.region(coordinates), x / coordinates.unit

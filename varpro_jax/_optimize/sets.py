@@ -1,0 +1,244 @@
+"""Convex sets other than a box. Each acts on all of x, flattened, in the user's units."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.dense import epsilon, matmul
+from varpro_jax._linalg.inputs import PyTree, as_floats, require_callable
+from varpro_jax._linalg.staging import as_function, frozen, hoisted
+from varpro_jax._optimize.constraints import Constraint, Region
+
+
+class _Set(Region):
+    is_whole: ClassVar[bool] = False
+    is_box: ClassVar[bool] = False
+
+
+def _size(value: Any, name: str, coordinates: Coordinates) -> Array:
+    """A radius or total in solver coordinates, whose unit is the same for every entry."""
+    if jnp.shape(value) != ():
+        raise ValueError(f"{name} must be a number, got shape {jnp.shape(value)}.")
+    return jnp.asarray(value, coordinates.unit.dtype) / coordinates.unit[0]
+
+
+def _positive(size: Array, name: str) -> Check:
+    return Check(~((size > 0) & jnp.isfinite(size)), "{} must be positive and finite.", name)
+
+
+def _require_real(coordinates: Coordinates, name: str) -> None:
+    if any(slot and slot.is_complex for slot in coordinates.slots):
+        raise TypeError(f"vp.{name} needs a real x. For a complex one, use vp.Projection.")
+
+
+class Ellipsoid(Constraint):
+    """The set (x − center)ᵀ M (x − center) ≤ radius².
+
+    Args:
+        radius: a positive number.
+        matrix: M, positive semi-definite: (k, k) for k entries in x, or its diagonal (k,). None is
+            the identity, which makes a ball.
+        center: a number or a pytree that broadcasts against x. None is zero.
+
+    >>> sol = vp.minimize(lambda x, _: -x @ jnp.array([3.0, 4.0]), [0, 0], constraint=vp.Ellipsoid(1))
+    >>> sol.x.round(4).tolist()
+    [0.6, 0.8]
+    """
+
+    radius: Any = eqx.field(default=1.0, converter=as_floats)
+    matrix: Any = eqx.field(default=None, converter=as_floats)
+    center: PyTree = eqx.field(default=None, converter=as_floats)
+
+    def region(self, coordinates: Coordinates) -> Region:
+        unit = coordinates.unit
+        matrix = (
+            jnp.ones_like(unit) if self.matrix is None else jnp.asarray(self.matrix, unit.dtype)
+        )
+        if matrix.shape not in (unit.shape, 2 * unit.shape):
+            raise ValueError(
+                f"Ellipsoid.matrix must have shape {2 * unit.shape} or {unit.shape}, got {matrix.shape}."
+            )
+        values, axes = (matrix, None) if matrix.ndim == 1 else jnp.linalg.eigh(frozen(matrix))
+        center = coordinates.broadcast(self.center, "Ellipsoid.center", 0) / unit
+        return _Ellipsoid(
+            _size(self.radius, "radius", coordinates), matrix, center, frozen(values), axes
+        )
+
+
+class _Ellipsoid(_Set):
+    """The projection is u = (I + λM)⁻¹ v, with the multiplier λ that puts u on the surface."""
+
+    radius: Array
+    matrix: Array
+    center: Array
+    values: Array
+    axes: Array | None
+
+    def _shrunk(self, offset: Array) -> tuple[Array, Array]:
+        """λ, and the projection, along the ellipsoid's axes."""
+        along = (offset if self.axes is None else matmul(offset, self.axes)) / self.radius
+        values = jnp.maximum(self.values, 0)
+
+        def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            # On 1/‖u‖, which is concave and nearly linear in λ, so it converges from below.
+            multiplier, _, count = carry
+            terms = values * (along / (1 + multiplier * values)) ** 2
+            slope = jnp.sum(terms * values / (1 + multiplier * values)) / jnp.sum(terms)
+            excess = jnp.sqrt(jnp.sum(terms)) - 1
+            return multiplier + jnp.where(excess > 0, excess / slope, 0), excess, count + 1
+
+        multiplier, _, _ = jax.lax.while_loop(
+            lambda carry: (carry[1] > 4 * epsilon(offset)) & (carry[2] < 100),
+            newton,
+            (jnp.zeros_like(self.radius), jnp.ones_like(self.radius), jnp.int32(0)),
+        )
+        return multiplier, self.radius * along / (1 + multiplier * values)
+
+    def project(self, x: Array) -> Array:
+        steady, at = frozen((self, x))
+        multiplier, along = steady._shrunk(at - steady.center)
+        return jnp.where(
+            multiplier > 0,
+            steady.center + (along if self.axes is None else matmul(self.axes, along)),
+            x,
+        )
+
+    def face(self, point: Array, x: Array, gradient: Array) -> Array:
+        offset, matrix = point - self.center, self.matrix
+        found, _ = frozen(self)._shrunk(frozen(offset))
+
+        def shrunk(multiplier: Array) -> Array:
+            if matrix.ndim == 1:
+                return offset / (1 + multiplier * matrix)
+            return jnp.linalg.solve(jnp.eye(x.size, dtype=x.dtype) + multiplier * matrix, offset)
+
+        def excess(multiplier: Array) -> Array:
+            u = shrunk(multiplier) / self.radius
+            size = jnp.sum(u * (matrix * u if matrix.ndim == 1 else matmul(matrix, u)))
+            return jnp.where(found > 0, size - 1, multiplier)
+
+        multiplier = jax.lax.custom_root(
+            excess, found, lambda _, start: start, lambda g, y: y / g(jnp.ones_like(y))
+        )
+        return self.center + shrunk(multiplier)
+
+    def checks(self, coordinates: Coordinates, root: str = "x") -> Iterator[Check]:
+        yield _positive(self.radius, "Ellipsoid.radius")
+        yield Check(~jnp.all(jnp.isfinite(self.center)), "{} must be finite.", "Ellipsoid.center")
+        slack = epsilon(self.radius) ** 0.75 * jnp.max(jnp.abs(self.values))
+        valid = jnp.all(self.values >= -slack) & jnp.all(
+            jnp.abs(self.matrix - self.matrix.T) <= slack
+        )
+        yield Check(
+            ~valid, "{} must be finite, symmetric and positive semi-definite.", "Ellipsoid.matrix"
+        )
+
+
+def _onto_simplex(x: Array, total: Array) -> Array:
+    """Sorting finds which entries stay positive; the shift is then linear in x and the total."""
+    ordered = -jnp.sort(-frozen(x))
+    shifts = (jnp.cumsum(ordered) - frozen(total)) / jnp.arange(1, x.size + 1, dtype=x.dtype)
+    support = x >= ordered[jnp.maximum(jnp.sum(ordered > shifts) - 1, 0)]
+    count = jnp.sum(support, dtype=x.dtype)
+    centered = x - jnp.sum(jnp.where(support, x, 0)) / count
+    return jnp.where(support, jnp.maximum(centered + total / count, 0), 0)
+
+
+class Simplex(Constraint):
+    """The set x ≥ 0, Σ x = total.
+
+    >>> target, simplex = jnp.array([1.0, 0.5, -1.0]), vp.Simplex()
+    >>> sol = vp.minimize(lambda x, _: jnp.sum((x - target) ** 2), [1, 0, 0], constraint=simplex)
+    >>> sol.x.round(4).tolist()
+    [0.75, 0.25, 0.0]
+    """
+
+    total: Any = eqx.field(default=1.0, converter=as_floats)
+
+    def region(self, coordinates: Coordinates) -> Region:
+        _require_real(coordinates, "Simplex")
+        return _Simplex(_size(self.total, "total", coordinates))
+
+
+class _Simplex(_Set):
+    total: Array
+
+    def project(self, x: Array) -> Array:
+        return _onto_simplex(x, self.total)
+
+    def checks(self, coordinates: Coordinates, root: str = "x") -> Iterator[Check]:
+        yield _positive(self.total, "Simplex.total")
+
+
+class L1Ball(Constraint):
+    """The set Σ |x| ≤ radius.
+
+    >>> target, ball = jnp.array([-3.0, 1.0]), vp.L1Ball(1)
+    >>> vp.minimize(lambda x, _: jnp.sum((x - target) ** 2), [0, 0], constraint=ball).x.tolist()
+    [-1.0, 0.0]
+    """
+
+    radius: Any = eqx.field(default=1.0, converter=as_floats)
+
+    def region(self, coordinates: Coordinates) -> Region:
+        _require_real(coordinates, "L1Ball")
+        return _L1Ball(_size(self.radius, "radius", coordinates))
+
+
+class _L1Ball(_Set):
+    radius: Array
+
+    def project(self, x: Array) -> Array:
+        sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
+        return jnp.where(
+            jnp.sum(sign * x) <= self.radius, x, sign * _onto_simplex(sign * x, self.radius)
+        )
+
+    def checks(self, coordinates: Coordinates, root: str = "x") -> Iterator[Check]:
+        yield _positive(self.radius, "L1Ball.radius")
+
+
+class Projection(Constraint):
+    """A closed convex set, given by the function `fn(x)` that returns its point nearest to x.
+
+    `fn` takes and returns a pytree like x, and JAX must be able to differentiate it.
+
+    >>> zero_mean = vp.Projection(lambda x: x - x.mean())
+    >>> sol = vp.minimize(lambda x, _: (x[0] - 2) ** 2 + x[1] ** 2, [0, 0], constraint=zero_mean)
+    >>> sol.x.round(4).tolist()
+    [1.0, -1.0]
+    """
+
+    fn: Callable[[PyTree], PyTree] = eqx.field(converter=as_function)
+
+    def __check_init__(self) -> None:
+        require_callable(self.fn, "fn", "fn(x)")
+
+    def region(self, coordinates: Coordinates) -> Region:
+        def project(z: Array) -> Array:
+            x = coordinates.unflatten(z)
+            nearest = as_floats(self.fn(x))
+            shapes = [
+                jax.tree.map(lambda leaf: getattr(leaf, "shape", None), tree)
+                for tree in (x, nearest)
+            ]
+            if not eqx.tree_equal(*shapes):
+                raise ValueError(
+                    f"A projection must return the shapes of x, {shapes[0]}, got {shapes[1]}."
+                )
+            return coordinates.flatten(nearest)
+
+        return _Projected(hoisted(project, coordinates.unit))
+
+
+class _Projected(_Set):
+    function: Callable[[Array], Array]
+
+    def project(self, x: Array) -> Array:
+        return self.function(x)

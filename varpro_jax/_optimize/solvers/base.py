@@ -1,0 +1,87 @@
+"""What the loop asks of a solver."""
+
+import abc
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._linalg.inputs import is_array, is_traced
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
+from varpro_jax._optimize.stopping import Outlook, Rule
+
+
+class Progress(NamedTuple):
+    """The result of one step."""
+
+    point: Point
+    state: Any
+    outlook: Outlook
+    converged: Array
+    stuck: Array
+    refused: Array  # the last point tried was not usable
+    inner_failed: Array  # and its inner solve was the cause
+
+
+def as_rtol(rtol: Any) -> Any:
+    """The default is held as NaN, so that changing from it to a number compiles nothing."""
+    if rtol is None or is_traced(rtol):
+        return math.nan if rtol is None else rtol
+    if not (isinstance(rtol, numbers.Real) or is_array(rtol)) or not 0 <= float(rtol) < 1:
+        raise ValueError(f"rtol must be None or a number from 0 to below 1, got {rtol!r}.")
+    return float(rtol)
+
+
+def as_count(count: Any, name: str = "max_steps") -> Any:
+    if is_traced(count):
+        return count
+    if not (isinstance(count, numbers.Real) or is_array(count)) or not count >= 0 or count % 1:
+        raise ValueError(f"{name} must be a whole number that is not negative, got {count!r}.")
+    return np.int32(min(int(count), 2**31 - 1))
+
+
+def require_history(history: Any) -> int:
+    if not isinstance(history, numbers.Integral) or history < 1:
+        raise ValueError(f"history must be a positive integer, got {history!r}.")
+    return int(history)
+
+
+class Solver(eqx.Module):
+    """A way to take one step. The loop owns the stopping rule, the status and the derivative."""
+
+    rtol: Any = eqx.field(default=None, converter=as_rtol, kw_only=True)
+    max_steps: Any = eqx.field(default=1000, converter=as_count, kw_only=True)
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, Any]:
+        """Placeholders for the point and the solver's state. Evaluates nothing."""
+
+    @abc.abstractmethod
+    def step(
+        self, problem: Problem, region: Region, point: Point, state: Any, rule: Rule, fresh: Array
+    ) -> Progress:
+        """Take a step or, if `fresh`, only evaluate at `point.x` and forget the state."""
+
+    def require_box(self, region: Region) -> None:
+        if not region.is_box:
+            raise ValueError(
+                f"vp.{type(self).__name__} takes no constraint other than vp.Box. "
+                "Use vp.ProjectedQuasiNewton or vp.ProjectedGradient."
+            )
+
+    def require_residuals(self, problem: Problem) -> None:
+        if not isinstance(problem, LeastSquaresProblem):
+            raise TypeError(
+                f"vp.{type(self).__name__} needs residuals, which a scalar function does not "
+                "have. Use it with vp.fit or vp.objective, or choose vp.Newton or vp.LBFGS."
+            )
+
+
+def no_outlook(x: Array) -> Outlook:
+    no = jnp.bool_(False)
+    return Outlook(jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x), no, no)

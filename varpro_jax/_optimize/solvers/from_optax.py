@@ -1,0 +1,82 @@
+"""Any Optax optimizer as a solver."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._linalg.staging import select
+from varpro_jax._optimize.problem import Point
+from varpro_jax._optimize.solvers.base import as_count
+from varpro_jax._optimize.solvers.search import SearchSolver, View
+
+
+class _Memory(NamedTuple):
+    optimizer_state: Any
+    fraction: Array  # of the optimizer's step; below 1 after a step that was not finite
+
+
+class Optax(SearchSolver):
+    """An Optax optimizer, stepped until the common stopping rule holds.
+
+    The optimizer sees x as your pytree in your units, so masks and learning rates keep their
+    meaning. In a fit with one Gaussian noise level it sees the gradient of half the sum of squared
+    weighted residuals. Steps are projected on any constraint, and one that makes the function NaN
+    is retried at half the length. Optax builds new functions for each optimizer, so reuse the
+    optimizer to reuse compiled code. `rtol` and `max_steps` are as for `vp.LBFGS`.
+
+    >>> import optax
+    >>> sol = vp.minimize(lambda x, _: (x - 2) ** 2, 0.0, solver=vp.Optax(optax.adam(0.1)))
+    >>> round(float(sol.x), 4)
+    2.0
+    """
+
+    monotone: ClassVar[bool] = False
+
+    optimizer: Any
+    max_steps: Any = eqx.field(default=10_000, converter=as_count, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not (hasattr(self.optimizer, "init") and hasattr(self.optimizer, "update")):
+            raise TypeError(
+                "optimizer must be an Optax optimizer such as optax.adam(0.01), "
+                f"got {type(self.optimizer).__name__}."
+            )
+
+    def restart(self, view: View, point: Point, memory: _Memory | None) -> _Memory:
+        if memory is not None:
+            return memory  # schedules and moments outlive a change of the frame's scale
+        coordinates = view.problem.coordinates
+        params = coordinates.unravel(point.x * coordinates.unit, keep_others=False)
+        return _Memory(self.optimizer.init(params), jnp.ones_like(point.value))
+
+    def advance(self, view: View, point: Point, memory: _Memory) -> tuple[Point, _Memory]:
+        import optax  # deferred: it takes a second, and only its users should wait
+
+        problem, coordinates = view.problem, view.problem.coordinates
+
+        def value(params: PyTree) -> Array:
+            x = view.region.project(coordinates.flatten(params))
+            return problem.value(x, point.warm) * problem.value_unit
+
+        params = coordinates.unravel(point.x * coordinates.unit, keep_others=False)
+        gradient = point.gradient * problem.value_unit / coordinates.unit
+        gradient = coordinates.unravel(gradient, keep_others=False)
+        updates, state = optax.with_extra_args_support(self.optimizer).update(
+            gradient,
+            memory.optimizer_state,
+            params,
+            value=point.value * problem.value_unit,
+            grad=gradient,
+            value_fn=value,
+        )
+        state = jax.tree.map(
+            lambda old, new: jnp.asarray(new, jnp.result_type(old)), memory.optimizer_state, state
+        )
+        x = point.x + memory.fraction * coordinates.flatten(updates)
+        trial = view.evaluate(x / view.scale, point)
+        onward = _Memory(state, jnp.minimum(2 * memory.fraction, 1))
+        return trial, select(trial.usable, onward, memory._replace(fraction=memory.fraction / 2))

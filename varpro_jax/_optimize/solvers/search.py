@@ -1,0 +1,237 @@
+"""The frame around solvers that hold no curvature matrix.
+
+Their own steps cannot tell a minimum from slow progress. So from time to time the frame audits
+the point with the problem's curvature. The audit applies the stopping rule, gives the scale of
+each parameter, and finishes with Newton steps once the minimum is near, because comparing
+values, as a line search does, resolves only half the digits of x.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.dense import epsilon, positive_or, power_of_two
+from varpro_jax._linalg.staging import select, when
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.problem import Point, Problem
+from varpro_jax._optimize.quadratic import outlook_from_matrix, outlook_from_products, step_scale
+from varpro_jax._optimize.solvers.base import Progress, Solver, no_outlook
+from varpro_jax._optimize.stopping import Outlook, Rule, is_unresolvable
+
+HALVINGS = 40  # of a step, in one line search
+_STEPS_BETWEEN_AUDITS = 50
+_NEWTON_RANGE = 1e-4  # the relative distance from which Newton steps take over
+
+
+class View(NamedTuple):
+    """The problem in u = x / scale, where the curvature and the first gradient are near 1."""
+
+    problem: Problem
+    region: Region
+    scale: Array
+    value_unit: Array
+
+    def position(self, point: Point) -> Array:
+        return point.x / self.scale
+
+    def project(self, u: Array) -> Array:
+        return self.region.project(u * self.scale) / self.scale
+
+    def evaluate(self, u: Array, near: Point) -> Point:
+        x = self.region.project(u * self.scale)
+        return self.problem.evaluate(jnp.where(jnp.all(jnp.isfinite(x)), x, near.x), near.warm)
+
+    def value(self, point: Point) -> Array:
+        """Infinite at an unusable point: jaxopt's searches would accept a NaN."""
+        return jnp.where(point.usable, point.value / self.value_unit, jnp.inf)
+
+    def gradient(self, point: Point) -> Array:
+        return jnp.where(point.usable, point.gradient * self.scale / self.value_unit, 0)
+
+
+class _Backtrack(NamedTuple):
+    length: Array
+    trial: Point
+    done: Array
+
+
+def backtrack(view: View, point: Point, direction: Array) -> Point:
+    """Halve a step until the objective falls by a tenth of what the gradient promises."""
+    origin, gradient = view.position(point), view.gradient(point)
+
+    def halve(search: _Backtrack) -> _Backtrack:
+        trial = view.evaluate(origin + search.length * direction, point)
+        slope = jnp.minimum(jnp.sum(gradient * (view.position(trial) - origin)), 0)
+        enough = view.value(trial) < view.value(point) + 0.1 * slope
+        promised = -search.length * jnp.sum(gradient * direction) * view.value_unit
+        last = ~(promised > point.rounding) | (search.length < 2.0**-HALVINGS)
+        return _Backtrack(search.length / 2, trial, enough | last)
+
+    start = _Backtrack(jnp.ones_like(point.value), point, jnp.bool_(False))
+    return jax.lax.while_loop(lambda search: ~search.done, halve, start).trial
+
+
+class _State(NamedTuple):
+    memory: Any  # the solver's own
+    scale: Array
+    value_unit: Array
+    target: Array  # where the next audit looks
+    finishing: Array  # that is a Newton step away
+    blocked: Array  # the search's last step failed
+    moved: Array  # the search has lowered the objective since its last restart
+    wait: Array  # steps until the next audit
+    patience: Array  # steps before another small step may call one
+    remaining: Array  # the decrease that the last audit saw ahead
+
+
+class SearchSolver(Solver):
+    monotone: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def restart(self, view: View, point: Point, memory: Any) -> Any:
+        """The memory with which to start at a point. The old one is None the first time."""
+
+    @abc.abstractmethod
+    def advance(self, view: View, point: Point, memory: Any) -> tuple[Point, Any]:
+        """The next point, which the frame discards unless it is usable and lower."""
+
+    def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
+        one, no = jnp.ones_like(blank.value), jnp.bool_(False)
+        view = View(problem, region, jnp.ones_like(blank.x), one)
+        memory = self.restart(view, blank, None)
+        zero = jnp.int32(0)
+        return blank, _State(memory, view.scale, one, blank.x, no, no, no, zero, zero, one)
+
+    def step(
+        self,
+        problem: Problem,
+        region: Region,
+        point: Point,
+        state: _State,
+        rule: Rule,
+        fresh: Array,
+    ) -> Progress:
+        no = jnp.bool_(False)
+        state = state._replace(
+            target=jnp.where(fresh, point.x, state.target),
+            finishing=state.finishing & ~fresh,
+            blocked=state.blocked & ~fresh,
+            wait=jnp.where(fresh, 0, state.wait),
+        )
+        progress = Progress(point, state, no_outlook(point.x), no, no, no, no)
+        progress = when(
+            ~(fresh | state.finishing), lambda p: self._search(problem, region, p, rule), progress
+        )
+        due = progress.state.wait <= 0
+        return when(due, lambda p: self._audit(problem, region, p, rule, fresh), progress)
+
+    def _search(self, problem: Problem, region: Region, progress: Progress, rule: Rule) -> Progress:
+        old, state = progress.point, progress.state
+        view = View(problem, region, state.scale, state.value_unit)
+        trial, memory = self.advance(view, old, state.memory)
+        lower = trial.value < old.value
+        accepted = trial.usable & (lower | (not self.monotone))
+        point = select(accepted, trial, old)
+        taken = no_outlook(old.x)._replace(
+            step=point.x - old.x, decrease=jnp.abs(old.value - point.value)
+        )
+        blocked = ~accepted & self.monotone
+        slowed = rule.is_near(point, taken, _NEWTON_RANGE**2) & (state.patience <= 0)
+        state = state._replace(
+            memory=memory,
+            target=point.x,
+            blocked=blocked,
+            moved=state.moved | (accepted & (taken.decrease > old.rounding)),
+            wait=jnp.where(blocked | slowed, 0, state.wait - 1),
+            patience=jnp.where(slowed, _STEPS_BETWEEN_AUDITS // 5, state.patience - 1),
+        )
+        return progress._replace(
+            point=point, state=state, refused=~trial.usable, inner_failed=~trial.inner_ok
+        )
+
+    def _audit(
+        self, problem: Problem, region: Region, progress: Progress, rule: Rule, fresh: Array
+    ) -> Progress:
+        old, state = progress.point, progress.state
+        trial, outlook = _inspect(problem, region, state.target, old.warm, rule)
+        worse = ~(
+            trial.usable & (trial.value <= old.value + jnp.maximum(old.rounding, trial.rounding))
+        )
+        overshot = state.finishing & worse
+        point = select(overshot, old, trial)
+
+        improving = ~state.finishing | (~worse & (outlook.decrease < 0.5 * state.remaining))
+        in_range = rule.is_near(trial, outlook, _NEWTON_RANGE) | is_unresolvable(trial, outlook)
+        # A search that cannot move at all gets a Newton step too, before it is given up.
+        finishing = improving & (in_range | (state.blocked & ~state.moved))
+        finishing &= jnp.isfinite(outlook.decrease)
+        converged = (~overshot & rule.is_near(trial, outlook)) | (
+            ~improving & rule.is_near_enough_when_stuck(trial, outlook) & trial.usable
+        )
+        moved = state.moved | (state.finishing & (point.value < old.value - old.rounding))
+        stuck = state.blocked & ~moved & ~finishing
+
+        scale, value_unit = _scales(point, outlook, region, problem.is_small)
+        drift = scale / state.scale
+        reshaped = jnp.max(drift, initial=0) > 16 * jnp.min(drift, initial=jnp.inf)
+        again = ~finishing & (fresh | state.blocked | state.finishing | reshaped)
+        memory = self.restart(View(problem, region, scale, value_unit), point, state.memory)
+        restarted = state._replace(
+            memory=memory, scale=scale, value_unit=value_unit, moved=jnp.bool_(False)
+        )
+        state = select(again, restarted, state._replace(moved=moved))._replace(
+            target=region.project(point.x + jnp.where(finishing, outlook.step, 0)),
+            finishing=finishing,
+            wait=jnp.int32(jnp.where(finishing, 0, _STEPS_BETWEEN_AUDITS)),
+            remaining=outlook.decrease,
+        )
+        return Progress(
+            point,
+            state,
+            outlook,
+            converged,
+            stuck,
+            progress.refused | ~trial.usable,
+            progress.inner_failed | ~trial.inner_ok,
+        )
+
+
+def _inspect(
+    problem: Problem, region: Region, x: Array, warm: Any, rule: Rule
+) -> tuple[Point, Outlook]:
+    point = (problem.with_curvature if problem.is_small else problem.evaluate)(x, warm)
+    if not region.is_box:  # a projection is exact only to rounding, across the whole gradient
+        point = point._replace(
+            rounding=point.rounding
+            + 8 * epsilon(x) * jnp.linalg.norm(point.gradient) * jnp.linalg.norm(x)
+        )
+    if point.curvature is not None:
+        # An infinite second derivative, as of |x|^1.5 at zero, need not stop a first-order solver.
+        matrix = jnp.where(jnp.isfinite(point.curvature), point.curvature, 0)
+        point = point._replace(curvature=None)
+        return point, outlook_from_matrix(matrix, point, region)
+
+    rtol = jnp.maximum(rule.rtol, _NEWTON_RANGE)
+    far = rule.negligible_gain(point, rtol) + point.rounding
+    product = problem.curvature_product(point)
+    return point, outlook_from_products(product, point, region, lambda decrease: decrease > far)
+
+
+def _scales(point: Point, outlook: Outlook, region: Region, small: bool) -> tuple[Array, Array]:
+    """Units for x and the value. Powers of two, so that bounds stay exact."""
+    curvature = outlook.scale**2
+    slope = jnp.where(region.free(point.x, point.gradient), jnp.abs(point.gradient), 0)
+    if small and region.is_box:
+        # Near an inflection the curvature says nothing of how far an entry may move.
+        curvature = jnp.maximum(curvature, positive_or(0.01 * slope / jnp.abs(point.x), 0))
+        curvature = step_scale(curvature, point)
+        curvature = positive_or(curvature, jnp.max(curvature, initial=0))
+    else:
+        fallback = jnp.linalg.norm(slope) / positive_or(jnp.linalg.norm(point.x), 1)
+        curvature = jnp.full_like(slope, positive_or(jnp.max(curvature, initial=0), fallback))
+    root = positive_or(jnp.sqrt(curvature), 1)
+    length = power_of_two(jnp.linalg.norm(slope / root))
+    return length / power_of_two(root) / 2, length**2

@@ -1,0 +1,1 @@
+"""Minimising nuisance parameters out of an objective."""
