@@ -1,0 +1,60 @@
+"""Inverse problems and model fitting with nuisance parameters, by variable projection."""
+
+from varpro_jax._fitting.fit import fit
+from varpro_jax._fitting.objective import objective
+from varpro_jax._fitting.prior import Prior
+from varpro_jax._fitting.result import Fit
+from varpro_jax._models.calibrated import Calibrated
+from varpro_jax._models.separable import Separable
+from varpro_jax._noise.base import Noise
+from varpro_jax._noise.correlated import Correlated
+from varpro_jax._noise.gaussian import Gaussian
+from varpro_jax._noise.laplace import Laplace
+from varpro_jax._noise.student_t import StudentT
+from varpro_jax._optimize.constraints import Box
+from varpro_jax._optimize.minimize import Solution, iterate, minimize
+from varpro_jax._optimize.sets import Ellipsoid, L1Ball, Projection, Simplex
+from varpro_jax._optimize.solvers.damped import LevenbergMarquardt, Newton
+from varpro_jax._optimize.solvers.from_jaxopt import (
+    LBFGS,
+    GaussNewton,
+    GradientDescent,
+    ProjectedGradient,
+)
+from varpro_jax._optimize.solvers.from_optax import Optax
+from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
+from varpro_jax._optimize.status import ConvergenceWarning, Status
+from varpro_jax._reduction.reduce import reduce
+
+__all__ = [
+    "LBFGS",
+    "Box",
+    "Calibrated",
+    "ConvergenceWarning",
+    "Correlated",
+    "Ellipsoid",
+    "Fit",
+    "GaussNewton",
+    "Gaussian",
+    "GradientDescent",
+    "L1Ball",
+    "Laplace",
+    "LevenbergMarquardt",
+    "Newton",
+    "Noise",
+    "Optax",
+    "Prior",
+    "ProjectedGradient",
+    "ProjectedQuasiNewton",
+    "Projection",
+    "Separable",
+    "Simplex",
+    "Solution",
+    "Status",
+    "StudentT",
+    "fit",
+    "iterate",
+    "minimize",
+    "objective",
+    "reduce",
+]

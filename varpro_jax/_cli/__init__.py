@@ -1,0 +1,1 @@
+"""The `varpro-jax` command: the only code that prints."""

@@ -1,0 +1,42 @@
+"""Choosing the device and the precision from the command line."""
+
+import argparse
+import logging
+from typing import Any
+
+import jax
+
+
+class CommandError(Exception):
+    """A fault that the user can mend, shown as one line."""
+
+
+def add_machine_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", choices=["cpu", "gpu"], help="default: JAX's first device")
+    parser.add_argument(
+        "--precision",
+        choices=["32", "64"],
+        default="64",
+        type=lambda text: text.removeprefix("float"),
+        help="bits in a float (default: 64)",
+    )
+
+
+def use_machine(options: argparse.Namespace) -> Any:
+    """Apply the options, and return the device."""
+    jax.config.update("jax_enable_x64", options.precision == "64")
+    if options.device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    logging.disable(logging.ERROR)  # JAX logs a traceback for each backend that fails to start
+    try:
+        device = jax.devices(options.device)[0]
+    except RuntimeError as error:
+        if options.device != "gpu":
+            raise CommandError(str(error).splitlines()[0]) from None
+        raise CommandError(
+            "JAX finds no GPU. Install its GPU build, such as jax[cuda13], or use --device cpu."
+        ) from None
+    finally:
+        logging.disable(logging.NOTSET)
+    jax.config.update("jax_default_device", device)
+    return device

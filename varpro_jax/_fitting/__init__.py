@@ -1,0 +1,1 @@
+"""Fitting a model to data, and what a fit reports."""

@@ -1,0 +1,105 @@
+"""The compiled body of a fit."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._fitting.nuisance import Nuisance
+from varpro_jax._fitting.objective import FitObjective
+from varpro_jax._fitting.problem import FitProblem
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import weigh
+from varpro_jax._linalg.dense import sum_of_squares
+from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._linalg.staging import compiled, frozen
+from varpro_jax._optimize.constraints import Constraint, Region, place
+from varpro_jax._optimize.derivative import differentiable
+from varpro_jax._optimize.loop import Task
+from varpro_jax._optimize.minimize import void_derivatives
+from varpro_jax._optimize.solvers.base import Solver
+from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
+from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
+from varpro_jax._optimize.status import Status
+
+
+class Setup(NamedTuple):
+    """All the inputs of a fit but its start."""
+
+    objective: FitObjective
+    constraint: Constraint | None
+    solver: Solver | None
+
+    def at(self, x: PyTree) -> tuple[FitProblem, Region, Array]:
+        """The problem and the constraint in coordinates suited to x, and x moved into it."""
+        coordinates, region, start = place(x, self.constraint, self.objective.dtype(x))
+        return self.objective.problem(coordinates, None), region, start
+
+    def task(self, problem: FitProblem, region: Region, start: Array) -> Task:
+        solver = self.solver
+        if solver is None:
+            solver = LevenbergMarquardt() if region.is_box else ProjectedQuasiNewton()
+        return Task(problem, region, solver, start, problem.first_warm())
+
+
+class Estimates(NamedTuple):
+    """The fields of `Fit`, in its order."""
+
+    x: PyTree
+    coef: PyTree
+    noise: PyTree
+    prediction: PyTree
+    residual: PyTree
+    rss: Array
+    log_likelihood: Array
+    rank: PyTree
+    noise_at_floor: Array
+    status: Array
+    steps: Array
+    theta: Nuisance
+
+
+@compiled
+def estimate(setup: Setup, x0: PyTree) -> Estimates:
+    problem, region, start = setup.at(x0)
+    task = setup.task(problem, region, start)
+    state = task.run()
+    best, status = state.best, task.status(state.best)
+    success = status == Status.CONVERGED
+    x = differentiable(problem, region, best.x, best.warm, success)
+
+    nuisance, structure = problem.nuisance, problem.observations.structure
+    likelihood, features = nuisance.likelihood, problem.features(x)
+    theta, projection = nuisance.follow(features, best.warm)
+    residual = nuisance.residual(features, theta.coef)
+    misfit = likelihood.value(residual, theta.noise)
+    if likelihood.one_level is not None:
+        misfit = likelihood.one_level.profiled(misfit)
+    coef, noise = problem.described(features, theta)
+    prediction = problem.prediction(x, theta.coef)
+    weighted = [weigh(r, d.weights) for r, d in zip(residual, likelihood.datasets, strict=True)]
+    estimates = Estimates(
+        x=problem.coordinates.unflatten(x),
+        coef=coef,
+        noise=noise,
+        prediction=structure.unflatten(prediction),
+        residual=structure.unflatten(map(jnp.subtract, problem.observations.given, prediction)),
+        rss=sum_of_squares(weighted),
+        log_likelihood=-misfit - likelihood.constant(),
+        rank=nuisance.linear.reported(projection.rank, structure),
+        noise_at_floor=likelihood.at_floor(residual, theta.noise),
+        status=status,
+        steps=state.steps,
+        theta=theta,
+    )
+    return void_derivatives(success, estimates)
+
+
+def diagnose(setup: Setup, x0: PyTree, x: PyTree) -> Iterator[Check]:
+    """What in the inputs made a fit from x0 fail at x."""
+    problem, region, start = frozen(setup.at(x0))
+    yield from setup.task(problem, region, start).diagnose()
+    yield from problem.nuisance.residual_checks(
+        problem.masked_features(problem.coordinates.flatten(frozen(x)))
+    )

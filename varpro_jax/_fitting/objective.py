@@ -1,0 +1,103 @@
+"""`objective`: what a fit minimises, as a reduced objective of x."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._fitting.nuisance import NuisanceSolver
+from varpro_jax._fitting.observations import Observations
+from varpro_jax._fitting.prior import PriorDistance
+from varpro_jax._fitting.problem import FitProblem
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.inputs import (
+    PyTree,
+    as_args,
+    as_floats,
+    real_dtype,
+    require_callable,
+    warn_if_truncated,
+)
+from varpro_jax._linalg.staging import as_function, hoisted, zeros_like_result
+from varpro_jax._models.base import Features, Model
+from varpro_jax._models.plain import Plain
+from varpro_jax._noise.gaussian import Gaussian
+from varpro_jax._noise.likelihood import Likelihood
+from varpro_jax._reduction.reduce import Reduced
+
+NanPolicy = Literal["raise", "omit"]
+
+
+class FitObjective(Reduced):
+    model: Any
+    y: PyTree
+    args: PyTree
+    noise: PyTree
+    weights: PyTree
+    prior: Any
+    nan_policy: str = eqx.field(static=True)
+
+    def dtype(self, x: PyTree) -> Any:
+        return real_dtype(x, self.y)
+
+    def as_model(self) -> Model:
+        return self.model if isinstance(self.model, Model) else Plain(self.model)
+
+    def problem(self, coordinates: Coordinates, args: PyTree) -> FitProblem:
+        args = self.args if args is None else args
+        model, structure = self.as_model(), jax.tree.structure(self.y)
+        real = coordinates.unit.dtype
+        either = {False: real, True: jnp.promote_types(real, jnp.complex64)}
+        Observations.require_numbers(self.y)
+
+        def features(z: Array) -> Features:
+            found = model.features(coordinates.unflatten(z), args, structure)
+            return jax.tree.map(lambda f: f.astype(either[jnp.iscomplexobj(f)]), found)
+
+        forward = hoisted(features, coordinates.unit)
+        shapes = zeros_like_result(forward, coordinates.unit)
+        is_complex = any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves((shapes, self.y)))
+        observations = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])
+        datasets = observations.datasets
+        linear = model.linear_part(shapes, datasets, structure)
+        likelihood = Likelihood.of(
+            Gaussian() if self.noise is None else self.noise, datasets, structure
+        )
+        prior = None if self.prior is None else PriorDistance.of(self.prior, coordinates)
+        return FitProblem(
+            coordinates, forward, observations, NuisanceSolver(linear, likelihood), prior
+        )
+
+
+def objective(
+    model: Any,
+    y: PyTree,
+    args: PyTree = None,
+    noise: PyTree = None,
+    weights: PyTree = None,
+    prior: Any = None,
+    nan_policy: NanPolicy = "raise",
+) -> Reduced:
+    """What `vp.fit` minimises, as a function of x alone.
+
+    Its value is −log L(x, θ̄(x)), plus any prior and penalty, where θ̄ holds the best coefficients
+    and noise parameters at x. `.theta(x)` returns them as `.coef` and `.noise`. If it is called
+    with `args`, they replace those given here. The arguments are those of `vp.fit`.
+
+    >>> t = jnp.linspace(0, 1, 5)
+    >>> line = vp.Separable(lambda power, t: t[:, None] ** power)
+    >>> reduced = vp.objective(line, [0.0, 0.2, 0.5, 1.1, 2.0], t)
+    >>> bool(reduced(2.0) < reduced(1.0)), round(float(reduced.theta(2.0).coef[0]), 2)
+    (True, 1.99)
+    """
+    if not isinstance(model, Model):
+        require_callable(model, "model", "model(x, args), or a model such as vp.Separable")
+    if nan_policy not in ("raise", "omit"):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}.")
+    if isinstance(y, tuple) and all(isinstance(value, int | float | complex) for value in y):
+        y = list(y)
+    y, args = as_floats(y), as_args(args)
+    warn_if_truncated(y, args)
+    return FitObjective(as_function(model), y, args, noise, as_floats(weights), prior, nan_policy)

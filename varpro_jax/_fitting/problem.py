@@ -1,0 +1,236 @@
+"""A model, data, noise and prior as one reduced least-squares problem."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._fitting.nuisance import Nuisance, NuisanceSolver
+from varpro_jax._fitting.observations import Observations
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import Arrays
+from varpro_jax._linalg.dense import (
+    as_real_vector,
+    epsilon,
+    matmul,
+    sum_of_squares,
+    value_and_jacobian,
+)
+from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._linalg.staging import frozen, tangent_of
+from varpro_jax._models.base import Features, NormalEquations, Projection
+from varpro_jax._optimize.problem import LeastSquaresProblem, Point
+from varpro_jax._reduction.envelope import Inner, NestedProblem
+
+# Up to this many parameters, derivatives ignore a model that is NaN at deleted points.
+_FORWARD_MODE = 16
+
+
+class Theta(NamedTuple):
+    """The nuisance parameters of a fit."""
+
+    coef: PyTree
+    noise: PyTree
+
+
+class FitProblem(NestedProblem, LeastSquaresProblem):
+    forward: Callable[[Array], Features]
+    observations: Observations
+    nuisance: NuisanceSolver
+    prior: Any  # None, or a module that maps x to its whitened distance from the prior mean
+
+    def _masks(self, features: Features) -> Features | None:
+        datasets = self.observations.datasets
+        if all(dataset.weights is None for dataset in datasets):
+            return None
+        return self.nuisance.linear.needed(features, datasets)
+
+    def features(self, x: Array) -> Features:
+        """The model's features, zero where no point needs them."""
+        if x.size <= _FORWARD_MODE and any(
+            d.weights is not None for d in self.observations.datasets
+        ):
+            return _in_forward_mode((self, x))
+        return self.masked_features(x)
+
+    def masked_features(self, x: Array) -> Features:
+        features = self.forward(x)
+        masks = self._masks(features)
+        if masks is None:
+            return features
+        return jax.tree.map(lambda f, needed: jnp.where(needed, f, 0), features, masks)
+
+    # The reduced objective. With one unknown noise level and no prior it is half the RSS.
+
+    def _shaped(self, misfit: Array) -> Array:
+        level = self.nuisance.likelihood.one_level
+        return misfit if level is None or self.prior is None else level.profiled(misfit)
+
+    def _total(self, x: Array, misfit: Array) -> Array:
+        return self._shaped(misfit) + (
+            0 if self.prior is None else 0.5 * sum_of_squares(self.prior(x))
+        )
+
+    def joint_value(self, x: Array, theta: Nuisance) -> Array:
+        return self._total(x, self.nuisance.misfit(self.features(x), theta))
+
+    def first_warm(self) -> Nuisance:
+        return self.nuisance.first()
+
+    def solve_inner(self, x: Array, warm: Nuisance) -> Inner:
+        steady, x, warm = frozen((self, x, warm))
+        theta, ok, _ = steady.nuisance.solve(steady.masked_features(x), warm)
+        return Inner(theta, ok)
+
+    def follow(self, x: Array, inner: Inner) -> Nuisance:
+        return self.nuisance.follow(self.features(x), inner.theta)[0]
+
+    def reported_value(self, x: Array, inner: Inner) -> Array:
+        value, likelihood = self.reduced_value(x, inner), self.nuisance.likelihood
+        if likelihood.one_level is not None and self.prior is None:
+            value = likelihood.one_level.profiled(value)
+        return value + likelihood.constant()
+
+    def reported_theta(self, x: Array, inner: Inner) -> Theta:
+        features = self.features(x)
+        return self.described(features, self.nuisance.follow(features, inner.theta)[0])
+
+    def described(self, features: Features, theta: Nuisance) -> Theta:
+        residual = self.nuisance.residual(features, theta.coef)
+        coef = self.nuisance.linear.reported(theta.coef, self.observations.structure)
+        return Theta(coef, self.nuisance.likelihood.reported(residual, theta.noise))
+
+    @property
+    def value_unit(self) -> Any:
+        level = self.nuisance.likelihood.one_level
+        return 1.0 if level is None or self.prior is not None else level.unit**2
+
+    # What solvers call.
+
+    def _point(
+        self, x: Array, features: Features, warm: Nuisance
+    ) -> tuple[Point, Projection, Array]:
+        """The point without its gradient, its projection, and d(value) / d(misfit)."""
+        nuisance = self.nuisance
+        theta, ok, projection = nuisance.solve(features, warm)
+        squares = sum_of_squares(projection.residual)
+        is_quadratic = nuisance.likelihood.is_constant
+        misfit = 0.5 * squares if is_quadratic else nuisance.misfit(features, theta)
+        weight = jax.grad(self._shaped)(misfit)
+        value = self._total(x, misfit)
+
+        eps = epsilon(x)
+        is_logarithm = not is_quadratic or (
+            self.prior is not None and nuisance.likelihood.one_level
+        )
+        size = nuisance.likelihood.count() / 2 if is_logarithm else value
+        blur = 4 * eps * projection.magnitude
+        spread = size * 2 if not is_quadratic else squares
+        rounding = weight * blur * (jnp.sqrt(spread) + blur) + 8 * eps * (jnp.abs(value) + size)
+        point = Point(x, value, x, size, rounding, theta, ok, projection.degenerate)
+        return point, projection, weight
+
+    def evaluate(self, x: Array, warm: Nuisance) -> Point:
+        features, pull = jax.vjp(self.features, x)
+        point, _, weight = self._point(x, features, warm)
+        (gradient,) = pull(
+            jax.grad(lambda f: weight * self.nuisance.misfit(f, point.warm))(features)
+        )
+        if self.prior is not None:
+            gradient += jax.grad(lambda x: 0.5 * sum_of_squares(self.prior(x)))(x)
+        return point._replace(gradient=gradient)
+
+    def with_curvature(self, x: Array, warm: Nuisance) -> Point:
+        features, jacobian = value_and_jacobian(self.masked_features, x)
+        point, projection, weight = self._point(x, features, warm)
+        matrix, gradient = self.normal_equations(x, projection, jacobian, weight)
+        return point._replace(gradient=gradient, curvature=matrix)
+
+    def normal_equations(
+        self, x: Array, projection: Projection, jacobian: Features, weight: Any
+    ) -> tuple[Array, Array]:
+        """The Gauss–Newton matrix (equation 21) and the gradient, with the prior's share."""
+        if x.size == 0:
+            return jnp.zeros((0, 0), x.dtype), x
+        matrix, gradient = _without_redundant(projection.normal_equations(jacobian))
+        matrix, gradient = weight * matrix, weight * gradient
+        if self.prior is not None:
+            distance, rows = value_and_jacobian(self.prior, x)
+            matrix, gradient = matrix + matmul(rows, rows.T), gradient + matmul(rows, distance)
+        return matrix, gradient
+
+    def linearize(self, point: Point) -> tuple[Array, Callable[[Array], Array]]:
+        features, push = jax.linearize(self.features, point.x)
+        projection = self.nuisance.linearized(features, point.warm)
+        weight = jax.grad(self._shaped)(0.5 * sum_of_squares(projection.residual))
+        return self.linearized(point.x, projection, push, weight)
+
+    def linearized(
+        self, x: Array, projection: Projection, push: Callable[[Array], Features], weight: Any
+    ) -> tuple[Array, Callable[[Array], Array]]:
+        root = jnp.sqrt(weight)
+        residual = -root * as_real_vector(projection.residual)
+
+        def product(step: Array) -> Array:
+            return root * as_real_vector(projection.tangent(push(step))[0])
+
+        if self.prior is None:
+            return residual, product
+        distance, prior_product = jax.linearize(self.prior, x)
+        return jnp.concatenate([residual, distance]), lambda step: jnp.concatenate(
+            [product(step), prior_product(step)]
+        )
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.observations.checks()
+        yield from self.nuisance.likelihood.checks()
+        yield from self.nuisance.linear.checks()
+        if self.prior is not None:
+            yield from self.prior.checks()
+
+    def start_checks(self, x: Array) -> Iterator[Check]:
+        several = len(self.observations.datasets) > 1
+        for dataset, features in zip(
+            self.observations.datasets, self.masked_features(x), strict=True
+        ):
+            named = features._asdict() if hasattr(features, "_asdict") else {"model": features}
+            for name, values in named.items():
+                if values is not None:
+                    name = f"{name}(x0, args)" + (dataset.name[1:] if several else "")
+                    yield Check(
+                        ~jnp.isfinite(values), "{} is NaN or infinite. Choose another x0.", name
+                    )
+
+    def prediction(self, x: Array, coef: Arrays) -> Arrays:
+        """At deleted points too."""
+        return self.nuisance.linear.predict(self.forward(x), coef)
+
+
+def _without_redundant(equations: NormalEquations) -> tuple[Array, Array]:
+    """Zero the parameters that the coefficients undo entirely, whose columns are only rounding."""
+    matrix, gradient, unprojected = equations
+    redundant = jnp.diagonal(matrix) < (32 * epsilon(matrix)) ** 2 * unprojected
+    return jnp.where(redundant | redundant[:, None], 0, matrix), jnp.where(redundant, 0, gradient)
+
+
+@eqx.filter_custom_jvp
+def _in_forward_mode(inputs: tuple[FitProblem, Array]) -> Features:
+    """The masked features. Reverse mode would spread 0 × NaN from a deleted point to all of x."""
+    problem, x = inputs
+    return problem.masked_features(x)
+
+
+@_in_forward_mode.def_jvp
+def _in_forward_mode_jvp(primals: Any, tangents: Any) -> tuple[Features, Features]:
+    ((problem, x),), ((d_problem, dx),) = primals, tangents
+    features = _in_forward_mode((problem, x))
+    _, change = tangent_of(lambda problem: problem.masked_features(x), problem, d_problem)
+    if dx is None:
+        return features, change
+    _, jacobian = value_and_jacobian(problem.masked_features, x)
+    return features, jax.tree.map(
+        lambda own, rows: own + jnp.tensordot(dx, rows, 1, precision="highest"), change, jacobian
+    )

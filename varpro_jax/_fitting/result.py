@@ -1,0 +1,169 @@
+"""The result of a fit."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from varpro_jax._fitting import uncertainty
+from varpro_jax._fitting.bootstrap import Samples, bootstrap
+from varpro_jax._fitting.nuisance import Nuisance
+from varpro_jax._fitting.posterior import Fitted
+from varpro_jax._fitting.profile import profile
+from varpro_jax._fitting.summary import parameter_count, summary
+from varpro_jax._fitting.uncertainty import Interval, Parameters
+from varpro_jax._linalg.inputs import PyTree, as_args, as_floats, as_seed, is_traced
+from varpro_jax._linalg.staging import Packed
+from varpro_jax._optimize.status import Status
+
+
+def _level(level: Any) -> Any:
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level must be a probability such as 0.95, got {level!r}.")
+    return level
+
+
+class Fit(eqx.Module):
+    """The result of `vp.fit`. It is a pytree, so it can be returned from `jit` and `vmap`.
+
+    The methods work on a batch of fits too. After a failure, x is the best point found, and
+    derivatives and uncertainties are NaN.
+
+    Attributes:
+        x: the estimate, shaped like x0.
+        coef: the coefficients or gains, or None for a plain model.
+        noise: the noise model, with maximum-likelihood values for what was left None.
+        prediction: the model at x, shaped like y.
+        residual: y − prediction.
+        rss: the sum of squared weighted residuals.
+        log_likelihood: that of y, without any prior or penalty.
+        rank: the rank of the basis, less coefficients held at a bound. There is one for each column
+            of y if the columns have their own basis, weights or bounds. None for a plain model.
+        noise_at_floor: whether a scale or dof was held at its least value.
+        status: a `vp.Status`, as an integer array.
+        steps: the number of steps taken.
+
+    >>> t = jnp.linspace(0, 1, 6)
+    >>> fit = vp.fit(lambda x, t: x[0] + x[1] * t, [0, 0], [0.1, 0.3, 0.9, 1.1, 1.7, 1.9], t)
+    >>> fit.x.round(2).tolist(), fit.stderr().x.round(2).tolist(), fit.predict(2.0).round(1).tolist()
+    ([0.04, 1.91], [0.08, 0.14], 3.9)
+    """
+
+    x: PyTree
+    coef: PyTree
+    noise: PyTree
+    prediction: PyTree = eqx.field(repr=False)
+    residual: PyTree = eqx.field(repr=False)
+    rss: Array
+    log_likelihood: Array
+    rank: PyTree
+    noise_at_floor: Array
+    status: Array
+    steps: Array
+    _theta: Nuisance = eqx.field(repr=False)
+    _setup: Packed = eqx.field(repr=False)
+
+    @property
+    def success(self) -> Array:
+        """Whether the solve converged."""
+        return self.status == Status.CONVERGED
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
+    def _each(self, function: Callable[..., Any], *options: Any) -> Any:
+        def run(setup: Packed, found: Packed) -> Packed:
+            return Packed.of(function(Fitted(setup.unpack(), *found.unpack()), *options))
+
+        for _ in range(self.status.ndim):
+            run = jax.vmap(run)
+        return run(self._setup, Packed.of((self.x, self._theta, self.status))).unpack()
+
+    def predict(self, args: PyTree = None) -> PyTree:
+        """The fitted model at new `args`. None means those of the fit."""
+        return self._each(uncertainty.predict, as_args(args))
+
+    def stderr(self) -> Parameters:
+        """Standard errors, as `.x` and `.coef`: the roots of the diagonal of `covariance`.
+
+        An entry is infinite if the data do not determine it, and zero if a bound holds it. For a
+        complex entry, the real and imaginary parts hold the errors of those parts.
+        """
+        return self._each(uncertainty.stderr)
+
+    def covariance(self, joint: bool = False) -> Array:
+        """The covariance (JᵀΣ⁻¹J + prior precision)⁻¹ of x, flattened; `joint` appends coef.
+
+        Σ⁻¹ is the noise's expected information. A given sigma is taken as absolute, and an estimated
+        Gaussian variance is multiplied by n / (n − p), where p counts the coefficients too. A
+        complex array takes its real parts first. An entry that the data do not determine has an
+        infinite variance and NaN covariances.
+        """
+        return self._each(uncertainty.covariance, bool(joint))
+
+    def at_bound(self) -> Parameters:
+        """Which entries, as boolean `.x` and `.coef`, are fixed or held by a constraint."""
+        return self._each(uncertainty.at_bound)
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Confidence intervals, estimate ± t · stderr: `(lower, upper)`, each with `.x` and `.coef`.
+
+        t is Student's quantile for n − p if Gaussian variances were estimated, else the normal one.
+        """
+        return self._each(uncertainty.interval, _level(level))
+
+    def profile(self, level: float = 0.95) -> Interval:
+        """Profile-likelihood intervals for x: `(lower, upper)`, each shaped like x.
+
+        Each end is where the deviance, with all else fitted again, reaches t² for the t of
+        `interval`. It is a bound or infinity if that comes first, and NaN if the refits fail. It
+        comes from a search, which has no derivative.
+        """
+        return self._each(profile, _level(level))
+
+    def band(
+        self,
+        args: PyTree = None,
+        level: float = 0.95,
+        kind: Literal["confidence", "prediction"] = "confidence",
+        sigma: PyTree = None,
+    ) -> Interval:
+        """A pointwise band `(lower, upper)` around `predict(args)`, by the delta method.
+
+        A confidence band holds the true curve, and a prediction band a new observation. Where the
+        noise differs from point to point, the latter needs `sigma`, its standard deviation at the
+        new points.
+        """
+        if kind not in ("confidence", "prediction"):
+            raise ValueError(f"kind must be 'confidence' or 'prediction', got {kind!r}.")
+        if sigma is not None and kind == "confidence":
+            raise ValueError("sigma belongs to a band of kind='prediction'.")
+        return self._each(
+            uncertainty.band, as_args(args), _level(level), kind == "prediction", as_floats(sigma)
+        )
+
+    def bootstrap(self, samples: int = 200, seed: int = 0) -> Samples:
+        """Refits to resampled data: `.x`, `.coef` and `.success`, with a new first axis.
+
+        Whitened residuals are drawn with replacement within each dataset and group, given random
+        signs and scaled by √(n / (n − p)). So it assumes symmetric noise. A failed refit is NaN.
+        """
+        if not isinstance(samples, numbers.Integral) or samples < 1:
+            raise ValueError(f"samples must be a positive integer, got {samples!r}.")
+        return self._each(bootstrap, int(samples), as_seed(seed))
+
+    def aic(self) -> Array:
+        """Akaike's criterion 2k − 2 log L, where k counts the free x, coef and noise parameters."""
+        return 2 * self._each(parameter_count) - 2 * self.log_likelihood
+
+    def summary(self) -> str:
+        """A short report to print. It is text, so it needs one fit, outside `jit`."""
+        if is_traced(self.status) or self.status.ndim:
+            raise TypeError(
+                "summary needs one fit, outside jit and vmap. Take one from a batch with "
+                "jax.tree.map(lambda a: a[i], fits)."
+            )
+        return summary(self, Fitted(self._setup.unpack(), self.x, self._theta, self.status))

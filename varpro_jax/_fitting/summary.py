@@ -1,0 +1,165 @@
+"""A fit as a short table."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._fitting.posterior import Fitted, Posterior
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.dense import as_real_vector
+from varpro_jax._linalg.inputs import PyTree, is_numeric
+from varpro_jax._linalg.staging import compiled
+from varpro_jax._noise.likelihood import is_noise
+from varpro_jax._noise.student_t import StudentT
+from varpro_jax._optimize.status import Status
+
+_MOST_ROWS = 20
+_MOST_LISTED = 6
+_STRONG_CORRELATION = 0.95
+
+
+class Statistics(NamedTuple):
+    """Vectors hold x and then the coefficients."""
+
+    values: Array
+    errors: Array
+    held: Array
+    fixed: Array
+    covariance: Array  # of the leading entries
+    points: Array
+    parameters: Array  # of the model and the noise
+
+
+@compiled
+def statistics(fitted: Fitted) -> Statistics:
+    posterior = Posterior(fitted)
+    x, coef, region = posterior.x, fitted.theta.coef, posterior.region
+    coef_held = (
+        posterior.coef_layout.ravel(
+            [mask.astype(x.dtype) for mask in posterior.linear.at_bound(coef)]
+        )
+        != 0
+    )
+    fixed = (
+        region.project(x - jnp.inf) == region.project(x + jnp.inf)
+        if region.is_box
+        else jnp.zeros(x.shape, bool)
+    )
+    noise_count = sum(density.parameter_count() for density in posterior.likelihood.densities)
+    return Statistics(
+        values=as_real_vector([x * posterior.problem.coordinates.unit, *coef]),
+        errors=jnp.concatenate([posterior.x_errors(), posterior.coef_errors()]),
+        held=jnp.concatenate([posterior.held(), coef_held]),
+        fixed=jnp.concatenate([fixed, jnp.zeros_like(coef_held)]),
+        covariance=posterior.covariance(joint=coef_held.size <= _MOST_ROWS),
+        points=posterior.likelihood.count(),
+        parameters=posterior.parameter_count + noise_count,
+    )
+
+
+@compiled
+def parameter_count(fitted: Fitted) -> Array:
+    return statistics(fitted).parameters
+
+
+class _Names:
+    def __init__(self, x: PyTree, coef: PyTree) -> None:
+        self.x, self.coef = (Coordinates.of(tree, np.float32) for tree in (x, coef))
+        self.x_size = self.x.unit.size
+
+    def __getitem__(self, index: Any) -> str:
+        if index < self.x_size:
+            return self.x.name_of(int(index), "x")
+        return self.coef.name_of(int(index) - self.x_size, "coef")
+
+    def listed(self, indices: np.ndarray) -> str:
+        return _listed([self[i] for i in indices[:_MOST_LISTED]], len(indices))
+
+
+def _listed(items: list[str], count: int) -> str:
+    more = f" and {count - _MOST_LISTED} more" if count > _MOST_LISTED else ""
+    return ", ".join(items[:_MOST_LISTED]) + more
+
+
+def _table(names: _Names, stats: Statistics) -> list[str]:
+    rows = [("parameter", "estimate", "std. error", "")]
+    for root, start, stop in (("x", 0, names.x_size), ("coef", names.x_size, len(stats.values))):
+        shown = stop if stop - start <= _MOST_ROWS else start + _MOST_LISTED
+        for i in range(start, shown):
+            note = "fixed" if stats.fixed[i] else "at bound" if stats.held[i] else ""
+            note = "not identifiable" if np.isinf(stats.errors[i]) else note
+            error = "-" if stats.held[i] or np.isnan(stats.errors[i]) else f"{stats.errors[i]:.3g}"
+            rows.append((names[i], f"{stats.values[i]:.7g}", error, note))
+        if shown < stop:
+            rows.append((f"({stop - shown} more in {root})", "", "", ""))
+    width = max(len(row[0]) for row in rows)
+    return [f"{a:<{width}}  {b:>14}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
+
+
+def _noise_lines(noise: PyTree) -> list[str]:
+    lines = []
+    for path, model in jax.tree_util.tree_leaves_with_path(noise, is_leaf=is_noise):
+        values = []
+        for field in dataclasses.fields(model):
+            value = getattr(model, field.name)
+            if is_numeric(value) and jnp.issubdtype(jnp.result_type(value), jnp.inexact):
+                entries = [f"{entry:.4g}" for entry in np.ravel(value)[:_MOST_LISTED]]
+                text = _listed(entries, np.size(value))
+                values.append(f"{field.name} = {f'[{text}]' if np.ndim(value) else text}")
+        lines.append(
+            f"noise{jax.tree_util.keystr(path)}: {type(model).__name__}({', '.join(values)})"
+        )
+        if isinstance(model, StudentT) and np.any(model.effectively_gaussian):
+            groups = np.flatnonzero(model.effectively_gaussian)
+            where = (
+                f" in group {_listed(list(map(str, groups)), len(groups))}"
+                if np.ndim(model.dof)
+                else ""
+            )
+            lines.append(f"  The data are effectively Gaussian{where}.")
+    return lines
+
+
+def _correlations(names: _Names, covariance: np.ndarray) -> list[str]:
+    deviations = np.sqrt(np.diagonal(covariance))
+    with np.errstate(all="ignore"):
+        matrix = np.nan_to_num(
+            np.triu(covariance / deviations / deviations[:, None], 1), posinf=0, neginf=0
+        )
+    pairs = sorted(
+        map(tuple, np.argwhere(np.abs(matrix) > _STRONG_CORRELATION)), key=lambda p: -abs(matrix[p])
+    )
+    items = [f"{names[i]} with {names[j]} ({matrix[i, j]:+.3f})" for i, j in pairs[:_MOST_LISTED]]
+    return [f"Strong correlations: {_listed(items, len(pairs))}."] if pairs else []
+
+
+def summary(fit: Any, fitted: Fitted) -> str:
+    stats = jax.device_get(statistics(fitted))
+    names, status = _Names(fit.x, fit.coef), Status(int(fit.status))
+    log_likelihood = float(fit.log_likelihood)
+    lines = [
+        f"{status.name} after {int(fit.steps)} steps. {status.message}",
+        "",
+        *_table(names, stats),
+        "",
+    ]
+    lines += _noise_lines(fit.noise)
+    if fit.noise_at_floor:
+        lines.append(
+            "  A noise parameter is at its floor: the model fits some of the data exactly, so the "
+            "likelihood has no maximum.\n  Give that scale, or pool its group with others."
+        )
+    lines.append(
+        f"{stats.points:.0f} data values, {stats.parameters:.4g} parameters, RSS {float(fit.rss):.7g}, "
+        f"log-likelihood {log_likelihood:.7g}, AIC {2 * stats.parameters - 2 * log_likelihood:.7g}"
+    )
+    loose = np.flatnonzero(np.isinf(stats.errors))
+    if loose.size:
+        lines.append(
+            f"The data do not determine {names.listed(loose)}. Fix some of them, or add a prior."
+        )
+    return "\n".join(lines + _correlations(names, stats.covariance))

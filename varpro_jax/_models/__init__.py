@@ -1,0 +1,1 @@
+"""Forward models, each with the solver for its own nuisance parameters."""

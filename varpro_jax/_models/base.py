@@ -1,0 +1,155 @@
+"""What a fit asks of a model.
+
+A model is split in two. Its features are all that depends on x, and cost one call of the user's
+function. The prediction is linear in the features and in the coefficients, so inner solves,
+however many, never call the user's function again.
+"""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import Arrays, Dataset, Metric
+from varpro_jax._linalg.dense import abs_squared, as_real_vector, matmul
+from varpro_jax._linalg.inputs import PyTree, as_arrays, is_numeric
+
+Features = list[Any]  # one pytree of arrays for each dataset
+
+
+class NormalEquations(NamedTuple):
+    matrix: Array  # JᵀJ
+    gradient: Array  # −Jᵀr
+    unprojected: Array  # the diagonal that JᵀJ would have if the coefficients were held
+
+    @classmethod
+    def of(cls, projected: PyTree, raw: PyTree, residual: PyTree) -> "NormalEquations":
+        """From the rows of Jᵀ, with and without projection."""
+        rows = as_real_vector(projected, 1)
+        raw_sizes = jnp.sum(abs_squared(as_real_vector(raw, 1)), axis=1)
+        return cls(matmul(rows, rows.T), -matmul(rows, as_real_vector(residual)), raw_sizes)
+
+
+class Spread(NamedTuple):
+    """The covariance of a coefficient array at fixed x.
+
+    Two entries in one block have covariance Σₖ probes[k, i] probes[k, j], and others none.
+    `nulls` are the directions that the data do not determine, on a like scale, or zeros.
+    """
+
+    probes: Array
+    blocks: Array
+    nulls: Array
+
+
+class Projection(abc.ABC):
+    """A weighted linear least-squares problem at one x, solved for the coefficients."""
+
+    coef: Arrays
+    rank: Arrays
+    residual: PyTree  # whitened, with the penalty's rows
+    magnitude: Array  # the norm of the whitened terms that the residual is a difference of
+    degenerate: Array
+    free_count: Any  # how many real coefficients the data determine
+
+    @abc.abstractmethod
+    def tangent(self, change: Features) -> tuple[PyTree, PyTree]:
+        """How the whitened prediction changes: as the coefficients follow, and with them held."""
+
+    def normal_equations(self, jacobian: Features) -> NormalEquations:
+        return NormalEquations.of(*jax.vmap(self.tangent)(jacobian), self.residual)
+
+    def coef_change(self, change: Features) -> Arrays:
+        """How the coefficients follow, apart from a term in the residual."""
+        return []
+
+    def spread(self) -> list[Spread]:
+        return []
+
+
+class LinearPart(eqx.Module):
+    """A model's coefficients, for particular datasets."""
+
+    @abc.abstractmethod
+    def predict(self, features: Features, coef: Arrays) -> Arrays: ...
+
+    @abc.abstractmethod
+    def project(
+        self,
+        features: Features,
+        targets: Arrays,
+        metrics: list[Metric],
+        solved: Arrays | None = None,
+        keep: bool = False,
+    ) -> Projection:
+        """Solve for the coefficients, differentiably.
+
+        `solved` is a known solution, which tells the active bounds. With `keep`, it is the result.
+        """
+
+    def zero_coef(self, datasets: list[Dataset]) -> Arrays:
+        return []
+
+    def needed(self, features: Features, datasets: list[Dataset]) -> Features:
+        """Which entries of the features reach a point that counts."""
+        return [dataset.present for dataset in datasets]
+
+    def penalty(self, coef: Arrays, metrics: list[Metric]) -> Any:
+        return 0.0
+
+    def carried(self, coef: Arrays) -> Arrays:
+        """The same coefficients, but moving with any bound that holds them."""
+        return coef
+
+    def at_bound(self, coef: Arrays) -> Arrays:
+        return [jnp.zeros(c.shape, bool) for c in coef]
+
+    def reported(self, values: Arrays, structure: Any) -> PyTree:
+        """A value for each coefficient array, arranged as the user knows them."""
+        return structure.unflatten(values) if values else None
+
+    def checks(self) -> Iterator[Check]:
+        yield from ()
+
+
+class Model(eqx.Module):
+    @abc.abstractmethod
+    def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
+        """Call the user's function. `structure` is that of y."""
+
+    @abc.abstractmethod
+    def linear_part(
+        self, features: Features, datasets: list[Dataset], structure: Any
+    ) -> LinearPart:
+        """Check the features' shapes against the data, and set up the coefficients."""
+
+
+def one_for_each(output: PyTree, structure: Any, name: str, shared: bool = False) -> Arrays:
+    """What the user's function returned, as one array for each dataset."""
+    output = as_arrays(output)
+    if is_numeric(output) and (shared or structure.num_leaves == 1):
+        return [jnp.asarray(output)] * structure.num_leaves
+    if isinstance(output, list | tuple) and structure.node_data() is not None:
+        container = structure.node_data()[0]
+        output = container(output) if container in (list, tuple) else output
+    leaves, found = jax.tree.flatten(output)
+    if found != structure or not all(is_numeric(leaf) for leaf in leaves):
+        wanted = "one array" if structure.node_data() is None else f"arrays in y's {structure}"
+        raise ValueError(f"{name} must return {wanted}, got {type(output).__name__} {found}.")
+    return [jnp.asarray(leaf) for leaf in leaves]
+
+
+def require_shaped_like(features: Arrays, datasets: list[Dataset], name: str) -> None:
+    for feature, dataset in zip(features, datasets, strict=True):
+        if feature.shape != dataset.y.shape:
+            is_basis = feature.ndim == 2 and feature.shape[:1] == dataset.y.shape[:1]
+            raise ValueError(
+                f"{name} returned shape {feature.shape}, but {dataset.name} has shape "
+                f"{dataset.y.shape}. The call is vp.fit(model, x0, y, args)."
+                + (" If this is a basis, use vp.Separable(basis)." if is_basis else "")
+            )

@@ -1,0 +1,213 @@
+"""Models that are linear in some of their parameters."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import Arrays, Dataset, Metric
+from varpro_jax._linalg.inputs import PyTree, as_floats, require_callable, spread
+from varpro_jax._linalg.staging import as_function
+from varpro_jax._models.base import (
+    Features,
+    LinearPart,
+    Model,
+    NormalEquations,
+    Projection,
+    Spread,
+    one_for_each,
+)
+from varpro_jax._models.coefficients import Restrictions
+from varpro_jax._models.golub_pereyra import BasisProjection, Terms
+
+
+class Separable(Model):
+    """The model y ≈ basis(x, args) @ coef + offset(x, args), with coef projected out.
+
+    The coefficients need no start: each evaluation solves for them by least squares. If the basis
+    is rank-deficient they have minimum norm, and `fit.rank` says so.
+
+    | y      | basis     | coef   |                                   |
+    |--------|-----------|--------|-----------------------------------|
+    | (n,)   | (n, p)    | (p,)   |                                   |
+    | (n, s) | (n, p)    | (p, s) | the columns of y share the basis  |
+    | (n, s) | (s, n, p) | (p, s) | each column of y has its own      |
+
+    If y is a list or dict of datasets, `basis` and `offset` return a matching one (or one array
+    for all), and each dataset has its own coefficients. They are complex if y or the basis is.
+
+    Args:
+        basis: the function `basis(x, args)`.
+        offset: a function `offset(x, args)` whose result broadcasts against y, or is (n,) for
+            one value per row. It has no coefficient.
+        lower, upper: bounds on real coefficients: a number, (p,) or (p, s). `lower=0` is
+            non-negative least squares.
+        penalty: Λ in the penalty cᴴΛc on each column of coef: a number (ridge), a diagonal (p,) or
+            a positive semi-definite matrix (p, p). With Gaussian noise of one unknown level it is
+            added to the RSS, and otherwise to −2 log-likelihood.
+        jacobian: "kaufman" drops the term of the exact "golub-pereyra" Jacobian that is
+            proportional to the residual. Both give the exact gradient, so the same minimum.
+
+    >>> t = jnp.linspace(0, 4, 30)
+    >>> model = vp.Separable(lambda rates, t: jnp.exp(-t[:, None] * rates))
+    >>> fit = vp.fit(model, [0.5, 2.0], 2 * jnp.exp(-t) + 5 * jnp.exp(-3 * t), t)
+    >>> fit.x.round(3).tolist(), fit.coef.round(3).tolist()
+    ([1.0, 3.0], [2.0, 5.0])
+    """
+
+    basis: Callable[[PyTree, PyTree], PyTree]
+    offset: Callable[[PyTree, PyTree], PyTree] | None
+    lower: PyTree
+    upper: PyTree
+    penalty: PyTree
+    jacobian: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        basis: Callable[[PyTree, PyTree], PyTree],
+        offset: Callable[[PyTree, PyTree], PyTree] | None = None,
+        lower: PyTree = None,
+        upper: PyTree = None,
+        penalty: PyTree = None,
+        *,
+        jacobian: Literal["kaufman", "golub-pereyra"] = "kaufman",
+    ) -> None:
+        require_callable(basis, "basis", "basis(x, args)")
+        if offset is not None:
+            require_callable(offset, "offset", "offset(x, args)")
+        if jacobian not in ("kaufman", "golub-pereyra"):
+            raise ValueError(f"jacobian must be 'kaufman' or 'golub-pereyra', got {jacobian!r}.")
+        self.basis, self.offset = as_function(basis), as_function(offset)
+        self.lower, self.upper, self.penalty = as_floats((lower, upper, penalty))
+        self.jacobian = jacobian
+
+    def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
+        bases = one_for_each(self.basis(x, args), structure, "basis(x, args)", shared=True)
+        if self.offset is None:
+            return [Terms(basis, None) for basis in bases]
+        offsets = one_for_each(self.offset(x, args), structure, "offset(x, args)", shared=True)
+        return [Terms(*pair) for pair in zip(bases, offsets, strict=True)]
+
+    def linear_part(
+        self, features: Features, datasets: list[Dataset], structure: Any
+    ) -> LinearPart:
+        outline = structure.unflatten(dataset.y for dataset in datasets)
+        options = [
+            spread(getattr(self, name), outline, name, "y")
+            for name in ("lower", "upper", "penalty")
+        ]
+        restrictions = []
+        for terms, dataset, *given in zip(features, datasets, *options, strict=True):
+            _require_shapes(terms, dataset)
+            shape = (terms.basis.shape[-1], *dataset.y.shape[1:])
+            restrictions.append(Restrictions.of(*given, shape=shape, dtype=dataset.y.dtype))
+        return _Coefficients(restrictions, self.jacobian == "golub-pereyra")
+
+
+def _require_shapes(terms: Terms, dataset: Dataset) -> None:
+    shape, found, name = dataset.y.shape, terms.basis.shape, dataset.name
+    if len(shape) not in (1, 2):
+        raise ValueError(f"vp.Separable needs {name} of shape (n,) or (n, s), got {shape}.")
+    n = shape[0]
+    if found[:-1] not in ((n,), shape[::-1]) or found[-1] == 0:
+        wanted = f"({n}, p)" + (f" or ({shape[1]}, {n}, p)" if len(shape) == 2 else "")
+        hint = " The call is vp.fit(model, x0, y, args)."
+        if found == (n,):
+            hint = " For one column, add an axis with [:, None]."
+        elif found[-1:] == (n,):
+            hint = " It looks transposed: stack the columns with axis=-1."
+        elif len(shape) == 2 and found[:-1] == shape[1:]:
+            hint = f" {name} looks transposed: its first axis must be the basis's."
+        raise ValueError(
+            f"basis(x, args) returned shape {found}, but {name} of shape {shape} needs {wanted}.{hint}"
+        )
+    if terms.offset is not None:
+        given = terms.offset_like(len(shape)).shape
+        if len(given) > len(shape) or any(
+            a not in (1, b) for a, b in zip(given, shape, strict=True)
+        ):
+            raise ValueError(
+                f"offset(x, args) returned shape {terms.offset.shape}, which does not fit {name} "
+                f"of shape {shape}."
+            )
+
+
+class _Coefficients(LinearPart):
+    restrictions: list[Restrictions]
+    exact: bool = eqx.field(static=True)
+
+    def predict(self, features: Features, coef: Arrays) -> Arrays:
+        return [terms.predict(c) for terms, c in zip(features, coef, strict=True)]
+
+    def project(
+        self,
+        features: Features,
+        targets: Arrays,
+        metrics: list[Metric],
+        solved: Arrays | None = None,
+        keep: bool = False,
+    ) -> Projection:
+        known = solved or [None] * len(targets)
+        each = zip(features, targets, metrics, self.restrictions, known, strict=True)
+        return _EachDataset([BasisProjection(*inputs, keep, self.exact) for inputs in each])
+
+    def zero_coef(self, datasets: list[Dataset]) -> Arrays:
+        pairs = zip(self.restrictions, datasets, strict=True)
+        return [jnp.zeros(limits.shape, dataset.y.dtype) for limits, dataset in pairs]
+
+    def needed(self, features: Features, datasets: list[Dataset]) -> Features:
+        def masks(terms: Terms, dataset: Dataset) -> Terms:
+            rows = dataset.needed((0,) + (1,) * (dataset.y.ndim - 1)).reshape(-1, 1)
+            basis = dataset.present.T[..., None] if terms.basis.ndim == 3 else rows
+            if terms.offset is None:
+                return Terms(basis, None)
+            shape = terms.offset_like(dataset.y.ndim).shape
+            return Terms(
+                basis, jnp.broadcast_to(dataset.needed(shape), shape).reshape(terms.offset.shape)
+            )
+
+        return [masks(*pair) for pair in zip(features, datasets, strict=True)]
+
+    def penalty(self, coef: Arrays, metrics: list[Metric]) -> Any:
+        each = zip(self.restrictions, coef, metrics, strict=True)
+        return sum(limits.cost(c * metric.level) for limits, c, metric in each)
+
+    def carried(self, coef: Arrays) -> Arrays:
+        return [limits.carried(c) for limits, c in zip(self.restrictions, coef, strict=True)]
+
+    def at_bound(self, coef: Arrays) -> Arrays:
+        return [limits.at_bound(c) for limits, c in zip(self.restrictions, coef, strict=True)]
+
+    def checks(self) -> Iterator[Check]:
+        for limits in self.restrictions:
+            yield from limits.checks()
+
+
+class _EachDataset(Projection):
+    def __init__(self, parts: list[BasisProjection]) -> None:
+        self.parts = parts
+        self.coef = [part.coef for part in parts]
+        self.rank = [part.rank for part in parts]
+        self.residual = [part.residual for part in parts]
+        self.magnitude = jnp.asarray(sum(part.magnitude for part in parts))
+        self.degenerate = jnp.any(jnp.stack([part.degenerate for part in parts]))
+        self.free_count = sum(part.free_count for part in parts)
+
+    def tangent(self, change: Features) -> tuple[Arrays, Arrays]:
+        pairs = [part.tangent(terms) for part, terms in zip(self.parts, change, strict=True)]
+        return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+
+    def normal_equations(self, jacobian: Features) -> NormalEquations:
+        each = [
+            part.normal_equations(terms) for part, terms in zip(self.parts, jacobian, strict=True)
+        ]
+        return jax.tree.map(lambda *terms: sum(terms), *each)
+
+    def coef_change(self, change: Features) -> Arrays:
+        return [part.coef_change(terms) for part, terms in zip(self.parts, change, strict=True)]
+
+    def spread(self) -> list[Spread]:
+        return [part.spread() for part in self.parts]

@@ -1,0 +1,1 @@
+"""Noise models, each with the estimator for its own parameters."""

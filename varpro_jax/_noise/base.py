@@ -1,0 +1,161 @@
+"""What a fit asks of a noise model."""
+
+import abc
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric
+from varpro_jax._linalg.inputs import PyTree
+
+HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Working(NamedTuple):
+    """The Gaussian that stands in for a density near one residual.
+
+    ½‖whiten(pull − change)‖² has the density's gradient in the change of the prediction.
+    """
+
+    metrics: list[Metric]
+    pull: Arrays | None = None  # None means the residual itself
+
+
+class Density(eqx.Module):
+    """A noise model for particular datasets. Residuals here are multiplied by their weights."""
+
+    # Whether the metric is known beforehand, so that coefficients need only one solve.
+    is_constant: ClassVar[bool] = False
+    # Whether standard errors should allow for the parameters that the variances were fitted with.
+    estimates_variance: ClassVar[bool] = False
+
+    datasets: list[Dataset]
+
+    def first_theta(self) -> PyTree:
+        """A placeholder, of the right shapes, for the parameters before any estimate."""
+        return None
+
+    def first_metrics(self) -> list[Metric]:
+        """The metric for the first solve for coefficients."""
+        return [Metric() for _ in self.datasets]
+
+    def estimate(self, residual: Arrays, warm: PyTree) -> tuple[PyTree, Any]:
+        """The maximum-likelihood parameters, without derivatives, and whether they were found."""
+        return None, True
+
+    def follow(self, residual: Arrays, theta: PyTree) -> PyTree:
+        """The same parameters as a differentiable function. This suits any closed form."""
+        return self.estimate(residual, theta)[0]
+
+    @abc.abstractmethod
+    def value(self, residual: Arrays, theta: PyTree) -> Array:
+        """The negative log-likelihood, less `constant()`."""
+
+    def constant(self) -> Any:
+        """Terms that do not depend on x, and whose rounding would blur those that do."""
+        return 0.0
+
+    def working(self, residual: Arrays, theta: PyTree) -> Working:
+        return Working(self.information(residual, theta))
+
+    @abc.abstractmethod
+    def information(self, residual: Arrays, theta: PyTree) -> list[Metric]:
+        """The root of the expected information in each residual."""
+
+    @abc.abstractmethod
+    def reported(self, residual: Arrays, theta: PyTree) -> "Noise":
+        """The user's noise object with the estimates filled in."""
+
+    def half_widths(self, residual: Arrays, theta: PyTree, level: Array, normal: Array) -> Arrays:
+        """What a residual stays within with probability `level`, or `normal` standard deviations."""
+        one = jnp.ones((), self.dtype)
+        return [normal * metric.deviation(one) for metric in self.information(residual, theta)]
+
+    def labels(self) -> Groups:
+        """The groups within which whitened residuals have one distribution."""
+        return Groups.of(None, None, None, self.datasets)
+
+    def residual_checks(self, residual: Arrays) -> Iterator[Check]:
+        """Why the parameters cannot be estimated. Called only after an eager solve has failed."""
+        yield from ()
+
+    def parameter_count(self) -> Any:
+        return 0
+
+    def at_floor(self, residual: Arrays, theta: PyTree) -> Array:
+        return jnp.bool_(False)
+
+    def checks(self) -> Iterator[Check]:
+        yield from ()
+
+    @property
+    def dtype(self) -> Any:
+        return self.datasets[0].y.real.dtype
+
+    @property
+    def parts(self) -> int:
+        return self.datasets[0].parts
+
+
+class Noise(eqx.Module):
+    """The base class of noise models. Subclass it to describe independent noise of your own.
+
+    Write `negative_log_density`, and for unknown parameters θ also `start` and `fitted`. θ is then
+    re-estimated by Newton's method at every evaluation, and the model works with every kind of
+    model, solver and uncertainty estimate. The methods get the weighted residual y − prediction:
+    shaped like y, or flattened and joined if one object serves several datasets.
+
+    Here the standard deviation is σ·tᵖ, with σ and the power p unknown:
+
+    >>> class PowerLaw(vp.Noise):
+    ...     t: jax.Array
+    ...     sigma: jax.Array | None = None
+    ...     power: jax.Array | None = None
+    ...
+    ...     def start(self, residual):
+    ...         return jnp.log(jnp.std(residual)), 0.0
+    ...
+    ...     def negative_log_density(self, residual, theta):
+    ...         log_sigma, power = theta
+    ...         sd = jnp.exp(log_sigma) * self.t**power
+    ...         return -jax.scipy.stats.norm.logpdf(residual, scale=sd)
+    ...
+    ...     def fitted(self, theta):
+    ...         return PowerLaw(self.t, jnp.exp(theta[0]), theta[1])
+    >>> t = jnp.linspace(1, 10, 4000)
+    >>> y = 2 * t + 0.1 * t**1.5 * jax.random.normal(jax.random.key(0), t.shape)
+    >>> fit = vp.fit(lambda slope, t: slope * t, 1.0, y, t, noise=PowerLaw(t))
+    >>> round(float(fit.noise.power), 1)
+    1.5
+    """
+
+    def start(self, residual: Array) -> PyTree:
+        """A first guess of θ, a pytree of unconstrained numbers. None if nothing is unknown."""
+        return None
+
+    def negative_log_density(self, residual: Array, theta: PyTree) -> Array:
+        """−log p(r | θ) for each point, normalised, and twice differentiable in r and θ."""
+        raise NotImplementedError(f"{type(self).__name__} must define negative_log_density.")
+
+    def fitted(self, theta: PyTree) -> "Noise":
+        """What `fit.noise` should be, given the estimate of θ."""
+        return self
+
+    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density | None:
+        """A built-in model's own density. `outline` is the part of y that the datasets form."""
+        return None
+
+
+def per_group(value: Any, groups: Groups, name: str, dtype: Any) -> Array:
+    value = jnp.asarray(value, dtype)
+    if value.shape not in ((), groups.shape):
+        wanted = (
+            f" or have one entry for each of the {groups.shape[0]} groups" if groups.shape else ""
+        )
+        raise ValueError(f"{name} must be a number{wanted}, got shape {value.shape}.")
+    return jnp.broadcast_to(value, groups.shape)

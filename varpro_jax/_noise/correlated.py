@@ -1,0 +1,253 @@
+"""Gaussian noise that is correlated along the last axis of y."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import Arrays, Dataset, Metric, weigh
+from varpro_jax._linalg.dense import (
+    adjoint,
+    epsilon,
+    equilibrated,
+    matmul,
+    power_of_two,
+    sum_of_squares,
+)
+from varpro_jax._linalg.inputs import PyTree, as_floats, as_seed, spread
+from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise, Working
+
+
+def inverse_root(cov: Array) -> Array:
+    """L⁻¹, where cov = L Lᴴ. It is NaN unless cov is positive definite."""
+    factor = jnp.linalg.cholesky(cov)
+    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+
+
+def covariance_check(cov: Array, name: str) -> Check:
+    scaled, scale = equilibrated(jax.lax.stop_gradient(cov))
+    symmetric = jnp.all(jnp.abs(scaled - adjoint(scaled)) <= epsilon(scale) ** 0.5)
+    positive = jnp.all(jnp.diagonal(jnp.linalg.cholesky(scaled)).real ** 2 > 4 * epsilon(scale))
+    return Check(
+        ~(symmetric & positive), "{} must be finite, symmetric and positive definite.", name
+    )
+
+
+def _rows(values: Array) -> Array:
+    return values.reshape(-1, values.shape[-1])
+
+
+def _present(dataset: Dataset) -> Array:
+    return _rows(jnp.broadcast_to(dataset.present, dataset.y.shape))
+
+
+def _ragged_check(dataset: Dataset, expected: Any) -> Check:
+    present = _present(dataset)
+    ragged = jnp.any(present, axis=1) & jnp.any(present != expected, axis=1)
+    message = (
+        "Row {} has only some of its points. With correlated noise, delete whole rows: "
+        "set all their weights to zero."
+    )
+    return Check(ragged, message, lambda row: f"{row} of {dataset.name}")
+
+
+def _log_normalizer(mixing: Array, used: Any) -> Array:
+    logs = HALF_LOG_TWO_PI - jnp.log(jnp.diagonal(mixing).real)
+    return jnp.sum(jnp.where(used, logs, 0))
+
+
+class KnownCovariance(Density):
+    is_constant: ClassVar[bool] = True
+
+    noise: Noise
+    covs: Arrays  # with deleted entries made independent, which leaves the marginal of the rest
+
+    @classmethod
+    def of(
+        cls, noise: Noise, cov: PyTree, datasets: list[Dataset], outline: PyTree
+    ) -> "KnownCovariance":
+        covs = []
+        for entry, dataset in zip(spread(cov, outline, "cov", "y"), datasets, strict=True):
+            shape = 2 * dataset.y.shape[-1:]
+            if entry is None or not shape or jnp.shape(entry) != shape:
+                raise ValueError(
+                    f"cov acts on the last axis of {dataset.name}, so it must have shape {shape}, "
+                    f"got {None if entry is None else jnp.shape(entry)}."
+                )
+            if jnp.iscomplexobj(entry) and dataset.parts == 1:
+                raise TypeError("cov is complex, but the data are real.")
+            used = jnp.any(_present(dataset), axis=0)
+            covs.append(
+                jnp.where(used & used[:, None], entry, jnp.eye(len(used))).astype(dataset.y.dtype)
+            )
+        return cls(datasets, noise, covs)
+
+    def first_metrics(self) -> list[Metric]:
+        return [Metric(mixing=inverse_root(cov)) for cov in self.covs]
+
+    def information(self, residual: Arrays, theta: None) -> list[Metric]:
+        return self.first_metrics()
+
+    def value(self, residual: Arrays, theta: None) -> Array:
+        pairs = zip(self.first_metrics(), residual, strict=True)
+        return 0.5 * sum_of_squares([metric.whiten(r) for metric, r in pairs])
+
+    def constant(self) -> Any:
+        def each(cov: Array, present: Array) -> Array:
+            rows = jnp.sum(jnp.any(present, axis=1), dtype=self.dtype)
+            return rows * _log_normalizer(inverse_root(cov), jnp.any(present, axis=0))
+
+        return self.parts * sum(map(each, self.covs, map(_present, self.datasets)))
+
+    def reported(self, residual: Arrays, theta: None) -> Noise:
+        return self.noise
+
+    def checks(self) -> Iterator[Check]:
+        for cov, dataset in zip(self.covs, self.datasets, strict=True):
+            yield covariance_check(cov, "cov")
+            yield _ragged_check(dataset, jnp.any(_present(dataset), axis=0))
+
+
+class Correlated(Noise):
+    """Gaussian noise with an unknown covariance Σ between the s responses on the last axis of y.
+
+    Σ is re-estimated at every evaluation as the mean of r rᵀ over the rows, so the fit minimises
+    det(RᵀR). It needs more rows than responses, and responses that are not linearly dependent.
+    The estimate is `fit.noise.cov`, of shape (s, s).
+
+    Args:
+        cov: Σ, if it is known.
+        subset: estimate Σ from only this many rows, chosen at random once.
+        seed: for that choice.
+
+    >>> y = [[1.0, 2.1], [2.0, 3.9], [3.0, 6.3], [2.0, 3.7]]
+    >>> fit = vp.fit(lambda m, _: m + jnp.zeros((4, 2)), [0, 0], y, noise=vp.Correlated())
+    >>> fit.noise.cov.round(2).tolist()
+    [[0.5, 1.05], [1.05, 2.25]]
+    """
+
+    cov: PyTree = eqx.field(default=None, converter=as_floats)
+    subset: int | None = eqx.field(default=None, static=True, kw_only=True)
+    seed: Any = eqx.field(default=0, kw_only=True, converter=as_seed)
+
+    def __check_init__(self) -> None:
+        if self.subset is not None and not isinstance(self.subset, numbers.Integral):
+            raise TypeError(f"subset must be a number of rows, got {self.subset!r}.")
+
+    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density:
+        if self.cov is not None:
+            return KnownCovariance.of(self, self.cov, datasets, outline)
+        shapes = [dataset.y.shape for dataset in datasets]
+        if any(len(shape) < 2 or shape[-1] != shapes[0][-1] for shape in shapes):
+            raise ValueError(
+                "vp.Correlated needs y of shape (rows, responses), with the same responses in "
+                f"every dataset, got {', '.join(map(str, shapes))}."
+            )
+        present = jnp.concatenate([jnp.any(_present(dataset), axis=1) for dataset in datasets])
+        rows = len(present) if self.subset is None else min(self.subset, len(present))
+        if rows <= shapes[0][-1]:
+            raise ValueError(
+                f"Too few rows: the covariance of {shapes[0][-1]} responses cannot be estimated "
+                f"from {rows}. It needs more rows than responses, which are on the last axis of y."
+            )
+        chosen = None
+        if rows < len(present):
+            lots = jax.random.uniform(jax.random.key(self.seed), present.shape)
+            chosen = jax.lax.top_k(jnp.where(present, lots, -1), rows)[1]
+        values = jnp.concatenate([_rows(weigh(d.y, d.weights)) for d in datasets])
+        unit = power_of_two(jnp.max(jnp.abs(values), axis=0))
+        return _EstimatedCovariance(datasets, self, unit, present, chosen)
+
+
+class _EstimatedCovariance(Density):
+    """θ is the covariance of the residual divided by each response's unit."""
+
+    noise: Correlated
+    unit: Array
+    present: Array  # of each row
+    chosen: Array | None
+
+    def _scaled(self, residual: Arrays) -> Array:
+        return jnp.concatenate([_rows(r) for r in residual]) / self.unit
+
+    def _sample(self, residual: Arrays) -> Array:
+        """Equation 23. The ridge keeps exact data from making the likelihood unbounded."""
+        rows, present = self._scaled(residual), self.present
+        if self.chosen is not None:
+            rows, present = rows[self.chosen], present[self.chosen]
+        cov = matmul(rows.T, jnp.conj(rows)) / (self.parts * jnp.sum(present, dtype=self.dtype))
+        return cov + self._floor() * jnp.eye(len(cov), dtype=cov.dtype)
+
+    def _floor(self) -> float:
+        return (16 * epsilon(self.dtype)) ** 2
+
+    def _dependent(self, cov: Array, tolerance: float) -> Array:
+        pivots = jnp.diagonal(jnp.linalg.cholesky(equilibrated(cov)[0])).real ** 2
+        return ~jnp.all(pivots > tolerance) & jnp.all(jnp.isfinite(cov))
+
+    def _metrics(self, cov: Array) -> list[Metric]:
+        return [Metric(mixing=inverse_root(cov) / self.unit)] * len(self.datasets)
+
+    def first_theta(self) -> Array:
+        return jnp.eye(len(self.unit), dtype=self.datasets[0].y.dtype)
+
+    def first_metrics(self) -> list[Metric]:
+        return [
+            Metric((1 / self.unit).reshape((1,) * (d.y.ndim - 1) + (-1,))) for d in self.datasets
+        ]
+
+    def estimate(self, residual: Arrays, warm: Array) -> tuple[Array, Array]:
+        cov = self._sample(residual)
+        return cov, ~self._dependent(cov, 100 * epsilon(self.dtype))
+
+    def value(self, residual: Arrays, cov: Array) -> Array:
+        # An estimate from a subset is not the minimum over Σ, so it cannot be held fixed.
+        mixing = inverse_root(cov if self.chosen is None else self._sample(residual))
+        logs = self.parts * jnp.sum(self.present, dtype=self.dtype) * _log_normalizer(mixing, True)
+        return logs + 0.5 * sum_of_squares(matmul(self._scaled(residual), mixing.T))
+
+    def constant(self) -> Array:
+        return self.parts * jnp.sum(self.present, dtype=self.dtype) * jnp.sum(jnp.log(self.unit))
+
+    def working(self, residual: Arrays, cov: Array) -> Working:
+        if self.chosen is None:
+            return Working(self._metrics(cov))
+        scores = jax.grad(self.value)(residual, cov)
+        pull = [matmul(jnp.conj(score) * self.unit, cov.T) * self.unit for score in scores]
+        return Working(self._metrics(cov), pull)
+
+    def information(self, residual: Arrays, cov: Array) -> list[Metric]:
+        return self._metrics(cov)
+
+    def reported(self, residual: Arrays, cov: Array) -> Correlated:
+        noise = self.noise
+        return Correlated(
+            cov * self.unit * self.unit[:, None], subset=noise.subset, seed=noise.seed
+        )
+
+    def parameter_count(self) -> int:
+        s = len(self.unit)
+        return s * s if self.parts == 2 else s * (s + 1) // 2
+
+    def at_floor(self, residual: Arrays, cov: Array) -> Array:
+        return jnp.any(jnp.diagonal(cov).real <= 2 * self._floor())
+
+    def checks(self) -> Iterator[Check]:
+        for dataset in self.datasets:
+            yield _ragged_check(dataset, True)
+        message = "Too few rows of {} are left: a covariance needs more rows than responses."
+        yield Check(jnp.sum(self.present) <= len(self.unit), message, "y")
+
+    def residual_checks(self, residual: Arrays) -> Iterator[Check]:
+        message = (
+            "The residuals of the responses in {} are linearly dependent, so their covariance is "
+            "singular. Drop a response that is computed from the others, or add rows."
+        )
+        yield Check(
+            self._dependent(self._sample(residual), epsilon(self.dtype) ** 0.6), message, "y"
+        )

@@ -1,0 +1,154 @@
+"""The density of a user's own `vp.Noise`, with all but its formula found by autodiff."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.data import Arrays, Dataset, Metric
+from varpro_jax._linalg.dense import abs_squared, positive_or
+from varpro_jax._linalg.inputs import as_floats
+from varpro_jax._linalg.staging import frozen, when
+from varpro_jax._noise.base import Density, Noise, Working
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.derivative import differentiable
+from varpro_jax._optimize.loop import Task
+from varpro_jax._optimize.problem import ScalarProblem
+from varpro_jax._optimize.solvers.damped import Newton
+from varpro_jax._optimize.status import Status
+
+# Nodes for integrals over the residual: sinh spacing covers a narrow peak and heavy tails.
+_NODES = np.linspace(-14, 14, 561)
+
+
+class _Theta(NamedTuple):
+    values: Array
+    known: Array
+
+
+class CustomDensity(Density):
+    noise: Noise
+    coordinates: Coordinates
+
+    @classmethod
+    def of(cls, noise: Noise, datasets: list[Dataset]) -> "CustomDensity":
+        example = _joined([dataset.y for dataset in datasets])
+        theta = as_floats(noise.start(example))
+        shape = jnp.shape(noise.negative_log_density(example, theta))
+        if shape != example.shape:
+            raise ValueError(
+                f"{type(noise).__name__}.negative_log_density must return one value for each "
+                f"residual, shape {example.shape}, got {shape}."
+            )
+        return cls(datasets, noise, Coordinates.of(theta, example.real.dtype))
+
+    def _split(self, joined: Array) -> Arrays:
+        ends = np.cumsum([dataset.y.size for dataset in self.datasets])
+        parts = zip(jnp.split(joined.ravel(), ends[:-1]), self.datasets, strict=True)
+        return [part.reshape(dataset.y.shape) for part, dataset in parts]
+
+    def _each(self, residual: Array, values: Array) -> Array:
+        return self.noise.negative_log_density(residual, self.coordinates.unflatten(values)).astype(
+            self.dtype
+        )
+
+    def value_at(self, residual: Arrays, values: Array) -> Array:
+        pairs = zip(self.datasets, self._split(self._each(_joined(residual), values)), strict=True)
+        return jnp.asarray(sum(dataset.total(terms) for dataset, terms in pairs))
+
+    def value(self, residual: Arrays, theta: _Theta) -> Array:
+        return self.value_at(residual, theta.values)
+
+    def first_theta(self) -> _Theta:
+        return _Theta(jnp.zeros_like(self.coordinates.unit), jnp.bool_(False))
+
+    def _problem(self, residual: Arrays) -> ScalarProblem:
+        return ScalarProblem(self.coordinates, _AtResidual(self, residual))
+
+    def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
+        if warm.values.size == 0:
+            return warm, True
+        start = when(
+            ~warm.known,
+            lambda _: self.coordinates.flatten(as_floats(self.noise.start(_joined(residual)))),
+            warm.values,
+        )
+        best = Task(self._problem(residual), Region(), Newton(), start, None).run().best
+        return _Theta(best.x, jnp.bool_(True)), best.status == Status.CONVERGED
+
+    def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
+        values = differentiable(
+            self._problem(residual), Region(), theta.values, None, jnp.bool_(True)
+        )
+        return theta._replace(values=values)
+
+    def _score(self, values: Array) -> Callable[[Array], Array]:
+        return lambda r: jnp.conj(jax.grad(lambda r: jnp.sum(self._each(r, values)))(r))
+
+    def working(self, residual: Arrays, theta: _Theta) -> Working:
+        r, score = _joined(residual), self._score(theta.values)
+        # The secant from zero stays positive in a heavy tail, where the curvature does not.
+        steady, at, values = frozen((self, r, theta.values))
+        slope, bend = jax.jvp(steady._score(values), (at,), (jnp.ones_like(at),))
+        secant = (
+            jnp.conj(at) * (slope - steady._score(values)(jnp.zeros_like(at)))
+        ).real / abs_squared(at)
+        curvature = jnp.maximum(positive_or(secant, 0), positive_or(bend.real, 0))
+        curvature = positive_or(curvature, positive_or(jnp.mean(curvature), 1))
+        return Working(
+            [Metric(w) for w in self._split(jnp.sqrt(curvature))], self._split(score(r) / curvature)
+        )
+
+    def _integrals(
+        self, residual: Arrays, theta: _Theta, integrand: Callable[[Array], Array]
+    ) -> Array:
+        """The expectation of integrand(r) at each point. Complex noise is taken to be circular."""
+        zero = jnp.zeros_like(_joined(residual))
+        at_zero = self.working(self._split(zero), frozen(theta)).metrics
+        width = jax.lax.stop_gradient(1 / _joined([metric.weights for metric in at_zero]))
+        peak = jax.lax.stop_gradient(self._each(zero, theta.values))
+
+        def add(sums: Array, node: Array) -> tuple[Array, None]:
+            r = zero + width * jnp.sinh(node)
+            mass = jnp.exp(peak - self._each(r, theta.values)) * jnp.cosh(node)
+            mass = jnp.nan_to_num(mass) * jnp.abs(jnp.sinh(node)) ** (self.parts - 1)
+            return sums + jnp.stack([mass, jnp.where(mass > 0, mass * integrand(r), 0)]), None
+
+        sums, _ = jax.lax.scan(
+            add, jnp.zeros((2, *zero.shape), self.dtype), _NODES.astype(self.dtype)
+        )
+        return sums[1] / sums[0]
+
+    def information(self, residual: Arrays, theta: _Theta) -> list[Metric]:
+        score = self._score(theta.values)
+        expected = self._integrals(residual, theta, lambda r: abs_squared(score(r))) / self.parts
+        return [Metric(weights) for weights in self._split(jnp.sqrt(expected))]
+
+    def half_widths(self, residual: Arrays, theta: _Theta, level: Array, normal: Array) -> Arrays:
+        """Those of a Gaussian with the same variance."""
+        return self._split(
+            normal * jnp.sqrt(self._integrals(residual, theta, abs_squared) / self.parts)
+        )
+
+    def reported(self, residual: Arrays, theta: _Theta) -> Noise:
+        return self.noise.fitted(self.coordinates.unflatten(theta.values))
+
+    def parameter_count(self) -> int:
+        return self.coordinates.unit.size
+
+
+def _joined(arrays: list[Any]) -> Array:
+    return arrays[0] if len(arrays) == 1 else jnp.concatenate([array.ravel() for array in arrays])
+
+
+class _AtResidual(eqx.Module):
+    density: CustomDensity
+    residual: Arrays
+
+    def __call__(self, values: Array) -> Array:
+        return self.density.value_at(self.residual, values)

@@ -1,0 +1,158 @@
+"""Independent Gaussian noise, with known variances or one to estimate for each group."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups, weigh
+from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
+from varpro_jax._linalg.inputs import PyTree, as_floats
+from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise
+from varpro_jax._noise.correlated import KnownCovariance
+from varpro_jax._noise.scaled import ScaledDensity
+
+
+class Gaussian(Noise):
+    """Gaussian noise: −log L = Σᵢ [log(2πσᵢ²) + rᵢ² / σᵢ²] / 2, for weighted residuals r.
+
+    By default there is one unknown σ. With `groups`, each group has its own, re-estimated at every
+    evaluation as σ² = mean(r²). For complex data, σ is that of the real part and of the imaginary.
+
+    Args:
+        sigma: the known standard deviation. It broadcasts against y or, with `groups`, has one
+            entry for each group.
+        cov: instead, the known covariance matrix along the last axis of y.
+        groups: integer labels 0, 1, 2, ... that broadcast against y.
+        num_groups: needed only if `groups` is traced.
+
+    >>> noise = vp.Gaussian(groups=[0, 0, 1, 1])
+    >>> fit = vp.fit(lambda mean, _: jnp.full(4, mean), 0.5, [-1, 1, -3, 3], noise=noise)
+    >>> fit.noise.sigma.round(3).tolist()
+    [1.0, 3.0]
+    """
+
+    sigma: PyTree
+    cov: PyTree
+    groups: PyTree
+    num_groups: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sigma: PyTree = None,
+        cov: PyTree = None,
+        groups: PyTree = None,
+        *,
+        num_groups: int | None = None,
+    ) -> None:
+        if cov is not None and not (sigma is None and groups is None):
+            raise ValueError("vp.Gaussian takes cov alone, without sigma or groups.")
+        self.sigma, self.cov = as_floats((sigma, cov))
+        self.groups = as_labels(groups)
+        self.num_groups = count_groups(self.groups, num_groups)
+
+    @property
+    def _has_one_unknown_level(self) -> bool:
+        return self.sigma is None and self.cov is None and self.groups is None
+
+    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density:
+        if self.cov is not None:
+            return KnownCovariance.of(self, self.cov, datasets, outline)
+        groups = Groups.of(self.groups, self.num_groups, outline, datasets)
+        kind = _Estimated if self.sigma is None else _Known
+        return kind(*kind.fields(datasets, groups, outline, self.sigma, "sigma"), self)
+
+
+class _Known(ScaledDensity):
+    is_constant: ClassVar[bool] = True
+
+    noise: Gaussian
+
+    def information(self, residual: Arrays, theta: Any) -> list[Metric]:
+        return self.first_metrics()
+
+    def value(self, residual: Arrays, theta: Any) -> Array:
+        return 0.5 * sum_of_squares(self.standardized(residual, jnp.ones_like(self.unit)))
+
+    def constant(self) -> Array:
+        return self.parts * (self.log_units() + HALF_LOG_TWO_PI * jnp.sum(self.counts))
+
+    def reported(self, residual: Arrays, theta: Any) -> Gaussian:
+        return self.noise
+
+
+class _Estimated(_Known):
+    """θ is each group's σ / unit."""
+
+    is_constant: ClassVar[bool] = False
+    estimates_variance: ClassVar[bool] = True
+
+    def first_theta(self) -> Array:
+        return jnp.ones_like(self.unit)
+
+    def estimate(self, residual: Arrays, warm: Array) -> tuple[Array, bool]:
+        squares = [abs_squared(z) for z in self.standardized(residual, self.first_theta())]
+        return jnp.sqrt(self.floored(self.mean(squares) / self.parts, power=2)), True  # (18)
+
+    def value(self, residual: Arrays, factor: Array) -> Array:
+        logs = self.parts * jnp.sum(self.counts * jnp.log(factor))
+        return logs + 0.5 * sum_of_squares(self.standardized(residual, factor))
+
+    def information(self, residual: Arrays, factor: Array) -> list[Metric]:
+        return self.metrics(1 / factor)
+
+    def reported(self, residual: Arrays, factor: Array) -> Gaussian:
+        sigma = self.filled(self.unit * factor)
+        return Gaussian(sigma, groups=self.noise.groups, num_groups=self.noise.num_groups)
+
+    def at_floor(self, residual: Arrays, factor: Array) -> Array:
+        return self.scale_at_floor(factor)
+
+
+class OneLevel(Density):
+    """One unknown σ for all the data. The likelihood then falls as the RSS grows, whatever σ is.
+
+    So `value` is half the RSS, in a unit that keeps it in range, and not a logarithm, which would
+    have no minimum for exact data. `profiled` turns it into the negative log-likelihood.
+    """
+
+    is_constant: ClassVar[bool] = True
+    estimates_variance: ClassVar[bool] = True
+
+    unit: Array
+    count: Array  # of real numbers
+
+    @classmethod
+    def of(cls, datasets: list[Dataset]) -> "OneLevel":
+        peaks = jnp.stack([jnp.max(jnp.abs(weigh(d.y, d.weights))) for d in datasets])
+        count = sum(d.parts * d.total(jnp.ones((), peaks.dtype)) for d in datasets)
+        return cls(datasets, power_of_two(jnp.max(peaks)), jnp.asarray(count))
+
+    def first_metrics(self) -> list[Metric]:
+        return [Metric(level=1 / self.unit) for _ in self.datasets]
+
+    def information(self, residual: Arrays, theta: None) -> list[Metric]:
+        return self.first_metrics()
+
+    def value(self, residual: Arrays, theta: None) -> Array:
+        return 0.5 * sum_of_squares([r / self.unit for r in residual])
+
+    def variance(self, value: Array) -> Array:
+        """The estimate of (σ / unit)², kept above zero by far less than rounding error."""
+        return 2 * value / self.count + (epsilon(value) / 16) ** 2
+
+    def profiled(self, value: Array) -> Array:
+        return 0.5 * self.count * jnp.log(self.variance(value))
+
+    def constant(self) -> Array:
+        return self.count * (jnp.log(self.unit) + HALF_LOG_TWO_PI + 0.5)
+
+    def reported(self, residual: Arrays, theta: None) -> Gaussian:
+        return Gaussian(self.unit * jnp.sqrt(self.variance(self.value(residual, None))))
+
+    def half_widths(self, residual: Arrays, theta: None, level: Array, normal: Array) -> Arrays:
+        return [normal * self.reported(residual, None).sigma] * len(residual)
+
+    def parameter_count(self) -> int:
+        return 1

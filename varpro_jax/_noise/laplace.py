@@ -1,0 +1,148 @@
+"""Laplace noise: the least sum of absolute residuals."""
+
+import math
+import os
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
+from varpro_jax._linalg.dense import abs_squared, epsilon
+from varpro_jax._linalg.inputs import PyTree, as_floats
+from varpro_jax._noise.base import Noise, Working
+from varpro_jax._noise.scaled import ScaledDensity
+
+_LEAST_BEND = float(os.environ.get("BEND", 0.02))
+
+
+class Laplace(Noise):
+    """Laplace noise, p(r) ∝ exp(−|r| / scale), whose fit minimises the sum of |r|.
+
+    A scale left None is re-estimated at every evaluation, as mean |r| (half that for complex
+    data). So that the fit has derivatives, the corner of |r| is rounded over 5e-7 of the scale in
+    float64 and 2e-3 in float32. `scale`, `groups` and `num_groups` are as for `vp.StudentT`.
+
+    >>> fit = vp.fit(lambda level, _: jnp.full(5, level), 0.0, [1, 2, 3, 4, 90], noise=vp.Laplace())
+    >>> round(float(fit.x), 2)  # the median
+    3.0
+    """
+
+    scale: PyTree
+    groups: PyTree
+    num_groups: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, scale: PyTree = None, groups: PyTree = None, *, num_groups: int | None = None
+    ) -> None:
+        self.scale = as_floats(scale)
+        self.groups = as_labels(groups)
+        self.num_groups = count_groups(self.groups, num_groups)
+
+    def _bind(self, datasets: list[Dataset], outline: PyTree) -> "_Density":
+        groups = Groups.of(self.groups, self.num_groups, outline, datasets)
+        return _Density(*_Density.fields(datasets, groups, outline, self.scale, "scale"), self)
+
+
+class _Theta(NamedTuple):
+    """Reweighting by 1/|r| converges slowly, and Newton's curvature is zero almost everywhere.
+
+    The primal–dual curvature (1 − dual·sign r) / |r| moves from the first to the second as each
+    point's dual, the sign that the last step predicted for it, proves right.
+    """
+
+    factor: Array
+    bend: Arrays  # 1 − dual·sign r
+    intercept: Arrays  # the next dual is intercept + slope·r
+    slope: Arrays
+
+
+class _Density(ScaledDensity):
+    noise: Laplace
+
+    def _rounded(self, z: Array) -> Array:
+        return jnp.sqrt(abs_squared(z) + epsilon(self.dtype) ** 0.8)
+
+    def _factor(self, residual: Arrays) -> Array:
+        factor = jnp.ones_like(self.unit)
+        if self.given is not None:
+            return factor
+        start = self.mean(
+            [jnp.abs(z) for z in self.standardized(jax.lax.stop_gradient(residual), factor)]
+        )
+        factor = self.floored(start / self.parts)
+        for _ in range(2):  # each pass gains a factor of the rounding's width
+            whitened = self.standardized(residual, factor)
+            factor = self.floored(
+                factor
+                * self.mean([abs_squared(z) / self._rounded(z) for z in whitened])
+                / self.parts
+            )
+        return factor
+
+    def _bend(self, dual: Array, sign: Array) -> Array:
+        # Across its own direction a complex residual has the full curvature 1/|r|.
+        return jnp.maximum(
+            1 - (jnp.conj(dual) * sign).real, _LEAST_BEND if self.parts == 1 else 0.55
+        )
+
+    def first_theta(self) -> _Theta:
+        zeros = [jnp.zeros_like(d.y) for d in self.datasets]
+        return _Theta(
+            jnp.ones_like(self.unit), [z.real for z in zeros], zeros, [z.real for z in zeros]
+        )
+
+    def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, bool]:
+        theta = _Theta(self._factor(residual), [], [], [])
+        each = zip(
+            residual, self.metrics(1 / theta.factor), warm.intercept, warm.slope, strict=True
+        )
+        for r, metric, intercept, slope in each:
+            z, dual = r * metric.weights, intercept + slope * r
+            size = self._rounded(z)
+            bend = self._bend(dual / jnp.maximum(jnp.abs(dual), 1), z / size)
+            theta.bend.append(bend)
+            theta.intercept.append((1 - bend) * z / size)
+            theta.slope.append(bend / size * metric.weights)
+        return theta, True
+
+    def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
+        factor = self._factor(residual)
+        signs = [
+            z / self._rounded(z) for z in jax.lax.stop_gradient(self.standardized(residual, factor))
+        ]
+        return theta._replace(factor=factor, bend=[self._bend(sign, sign) for sign in signs])
+
+    def value(self, residual: Arrays, theta: _Theta) -> Array:
+        pairs = zip(self.datasets, self.standardized(residual, theta.factor), strict=True)
+        logs = self.parts * jnp.sum(self.counts * jnp.log(theta.factor))
+        return logs + sum(d.total(self._rounded(z)) for d, z in pairs)
+
+    def constant(self) -> Array:
+        normalizer = math.log(2 if self.parts == 1 else 2 * math.pi)
+        return self.parts * self.log_units() + normalizer * jnp.sum(self.counts)
+
+    def working(self, residual: Arrays, theta: _Theta) -> Working:
+        each = zip(residual, self.metrics(1 / theta.factor), theta.bend, strict=True)
+        metrics = [
+            Metric(m.weights * jnp.sqrt(bend / self._rounded(r * m.weights))) for r, m, bend in each
+        ]
+        return Working(metrics, [r / bend for r, bend in zip(residual, theta.bend, strict=True)])
+
+    def information(self, residual: Arrays, theta: _Theta) -> list[Metric]:
+        return self.metrics(1 / (theta.factor * self.parts**0.5))
+
+    def half_widths(self, residual: Arrays, theta: _Theta, level: Array, normal: Array) -> Arrays:
+        if self.parts == 2:
+            raise ValueError("There is no prediction band for complex Laplace noise. Pass sigma.")
+        return [-jnp.log1p(-level) / metric.weights for metric in self.metrics(1 / theta.factor)]
+
+    def reported(self, residual: Arrays, theta: _Theta) -> Laplace:
+        noise = self.noise
+        scale = self.filled(self.unit * theta.factor) if noise.scale is None else noise.scale
+        return Laplace(scale, noise.groups, num_groups=noise.num_groups)
+
+    def at_floor(self, residual: Arrays, theta: _Theta) -> Array:
+        return self.scale_at_floor(theta.factor)

@@ -1,0 +1,149 @@
+"""All the noise models of a fit, each over the datasets that it pools."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import Arrays, Dataset, Metric, times, weigh
+from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._noise.base import Density, Noise, Working
+from varpro_jax._noise.custom import CustomDensity
+from varpro_jax._noise.gaussian import Gaussian, OneLevel
+
+
+def is_noise(value: Any) -> bool:
+    return isinstance(value, Noise)
+
+
+def _density(noise: Noise, datasets: list[Dataset], outline: PyTree) -> Density:
+    return noise._bind(datasets, outline) or CustomDensity.of(noise, datasets)
+
+
+class Likelihood(eqx.Module):
+    """Its methods take residuals y − prediction, before weighting."""
+
+    densities: list[Density]
+    structure: Any = eqx.field(static=True)  # of the user's noise objects
+
+    @classmethod
+    def of(cls, noise: PyTree, datasets: list[Dataset], structure: Any) -> "Likelihood":
+        models, noise_structure = jax.tree.flatten(noise, is_leaf=is_noise)
+        if not models or not all(map(is_noise, models)):
+            raise TypeError(
+                "noise must be a noise model such as vp.Gaussian(), or a list or dict of them "
+                f"that matches y, got {noise!r}."
+            )
+        if isinstance(noise, Gaussian) and noise._has_one_unknown_level:
+            return cls([OneLevel.of(datasets)], noise_structure)
+        outline = structure.unflatten(dataset.y for dataset in datasets)
+        if isinstance(noise, list | tuple) and isinstance(outline, list | tuple):
+            outline = type(noise)(outline)
+        try:
+            shares = noise_structure.flatten_up_to(outline)
+        except ValueError:
+            raise ValueError(
+                f"noise must be one object or match y: y is {structure}, noise is {noise_structure}."
+            ) from None
+        remaining = iter(datasets)
+        densities = [
+            _density(model, [next(remaining) for _ in jax.tree.leaves(share)], share)
+            for model, share in zip(models, shares, strict=True)
+        ]
+        return cls(densities, noise_structure)
+
+    @property
+    def datasets(self) -> list[Dataset]:
+        return [dataset for density in self.densities for dataset in density.datasets]
+
+    @property
+    def one_level(self) -> OneLevel | None:
+        return self.densities[0] if isinstance(self.densities[0], OneLevel) else None
+
+    @property
+    def is_constant(self) -> bool:
+        return all(density.is_constant for density in self.densities)
+
+    def count(self) -> Array:
+        """How many real numbers the data hold."""
+        one = jnp.ones((), self.densities[0].dtype)
+        return jnp.asarray(sum(d.parts * d.total(one) for d in self.datasets))
+
+    def each(self, method: Callable[..., Any], residual: Arrays, theta: list[PyTree]) -> list[Any]:
+        """`method(density, its weighted residuals, its θ)` for each density."""
+        remaining = iter(residual)
+        return [
+            method(density, [weigh(next(remaining), d.weights) for d in density.datasets], own)
+            for density, own in zip(self.densities, theta, strict=True)
+        ]
+
+    def _weighted(self, metrics: list[list[Metric]]) -> list[Metric]:
+        pairs = zip((metric for own in metrics for metric in own), self.datasets, strict=True)
+        return [m._replace(weights=times(m.weights, d.weights)) for m, d in pairs]
+
+    def first_theta(self) -> list[PyTree]:
+        return [density.first_theta() for density in self.densities]
+
+    def first_metrics(self) -> list[Metric]:
+        return self._weighted([density.first_metrics() for density in self.densities])
+
+    def estimate(self, residual: Arrays, warm: list[PyTree]) -> tuple[list[PyTree], Array]:
+        found = self.each(lambda d, r, t: d.estimate(r, t), residual, warm)
+        return [theta for theta, _ in found], jnp.all(jnp.array([ok for _, ok in found]))
+
+    def follow(self, residual: Arrays, theta: list[PyTree]) -> list[PyTree]:
+        return self.each(lambda d, r, t: d.follow(r, t), residual, theta)
+
+    def value(self, residual: Arrays, theta: list[PyTree]) -> Array:
+        return sum(self.each(lambda d, r, t: d.value(r, t), residual, theta))
+
+    def constant(self) -> Any:
+        """What `value` lacks of the negative log-likelihood of y."""
+        constant = sum(density.constant() for density in self.densities)
+        for d in self.datasets:
+            if d.weights is not None:
+                constant -= d.parts * d.total(jnp.log(jnp.where(d.present, d.weights, 1)))
+        return constant
+
+    def working(self, residual: Arrays, theta: list[PyTree]) -> tuple[list[Metric], Arrays]:
+        """The metrics and targets of the least-squares problem that stands in for this one."""
+        found: list[Working] = self.each(lambda d, r, t: d.working(r, t), residual, theta)
+        pulls = [pull for w in found for pull in w.pull or [None] * len(w.metrics)]
+        targets = [
+            d.y if pull is None else d.y + _unweighted(pull - weigh(r, d.weights), d)
+            for d, r, pull in zip(self.datasets, residual, pulls, strict=True)
+        ]
+        return self._weighted([w.metrics for w in found]), targets
+
+    def information(self, residual: Arrays, theta: list[PyTree]) -> list[Metric]:
+        return self._weighted(self.each(lambda d, r, t: d.information(r, t), residual, theta))
+
+    def reported(self, residual: Arrays, theta: list[PyTree]) -> PyTree:
+        return self.structure.unflatten(
+            self.each(lambda d, r, t: d.reported(r, t), residual, theta)
+        )
+
+    def half_widths(
+        self, residual: Arrays, theta: list[PyTree], level: Array, normal: Array
+    ) -> Arrays:
+        """Of the noise in y; infinite at deleted points."""
+        found = self.each(lambda d, r, t: d.half_widths(r, t, level, normal), residual, theta)
+        pairs = zip((width for own in found for width in own), self.datasets, strict=True)
+        return [width if d.weights is None else width / d.weights for width, d in pairs]
+
+    def at_floor(self, residual: Arrays, theta: list[PyTree]) -> Array:
+        return jnp.any(jnp.stack(self.each(lambda d, r, t: d.at_floor(r, t), residual, theta)))
+
+    def checks(self) -> Iterator[Check]:
+        for density in self.densities:
+            yield from density.checks()
+
+
+def _unweighted(values: Array, dataset: Dataset) -> Array:
+    if dataset.weights is None:
+        return values
+    return jnp.where(dataset.present, values / jnp.where(dataset.present, dataset.weights, 1), 0)

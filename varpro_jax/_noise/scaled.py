@@ -1,0 +1,103 @@
+"""What densities with a scale, given or estimated for each group, have in common."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, per_dataset, weigh
+from varpro_jax._linalg.dense import epsilon, power_of_two
+from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._noise.base import Density, per_group
+
+
+class ScaledDensity(Density):
+    """A point's scale is its unit times its group's factor.
+
+    The unit is the scale that the user gave, with factor 1, or else the size of the group's data.
+    """
+
+    groups: Groups
+    counts: Array  # of points in each group
+    unit: Array
+    floor: Array  # the least scale: the likelihood is unbounded if a group can be fitted exactly
+    given: Arrays | None
+    name: str = eqx.field(static=True)
+
+    @staticmethod
+    def fields(
+        datasets: list[Dataset], groups: Groups, outline: PyTree, scale: PyTree, name: str
+    ) -> tuple[Any, ...]:
+        dtype = datasets[0].y.real.dtype
+        counts = groups.sum(
+            [jnp.broadcast_to(d.present, d.y.shape).astype(dtype) for d in datasets]
+        )
+        # The typical size and not the largest, so that an outlier does not raise the floor.
+        typical = groups.geometric_mean(
+            jax.lax.stop_gradient([weigh(d.y, d.weights) for d in datasets])
+        )
+        given = None
+        if scale is not None and groups.shape:
+            given = groups.spread(per_group(scale, groups, name, dtype))
+        elif scale is not None:
+            given = per_dataset(scale, outline, datasets, name)
+            if any(entry is None for entry in given):
+                raise ValueError(f"{name} is None for only some datasets. Give each its own noise.")
+            given = [entry.astype(dtype) for entry in given]
+        floor = max(16 * epsilon(typical), 1e-9) * typical
+        return datasets, groups, counts, power_of_two(typical), floor, given, name
+
+    def _units(self) -> Arrays:
+        if self.given is None:
+            return self.groups.spread(self.unit)
+        pairs = zip(self.given, self.datasets, strict=True)
+        return [jnp.where(d.needed(scale.shape), scale, 1) for scale, d in pairs]
+
+    def log_units(self) -> Array:
+        pairs = zip(self._units(), self.datasets, strict=True)
+        return jnp.asarray(sum(d.total(jnp.log(unit)) for unit, d in pairs))
+
+    def metrics(self, inverse_factor: Array) -> list[Metric]:
+        pairs = zip(self.groups.spread(inverse_factor), self._units(), strict=True)
+        return [Metric(inverse / unit) for inverse, unit in pairs]
+
+    def first_metrics(self) -> list[Metric]:
+        return [Metric(1 / unit) for unit in self._units()]
+
+    def standardized(self, residual: Arrays, factor: Array) -> Arrays:
+        return [r * m.weights for r, m in zip(residual, self.metrics(1 / factor), strict=True)]
+
+    def mean(self, values: Arrays) -> Array:
+        return self.groups.sum(values) / jnp.maximum(self.counts, 1)
+
+    def floored(self, factor: Array, power: int = 1) -> Array:
+        least = (self.floor / self.unit) ** power
+        return jnp.where(factor <= least, least, factor)
+
+    def filled(self, estimates: Array) -> Array:
+        """An empty group takes the geometric mean of the others' estimates."""
+        used = self.counts > 0
+        logs = jnp.sum(jnp.log(jnp.where(used, estimates, 1)))
+        return jnp.where(
+            used, estimates, jnp.exp(logs / jnp.maximum(jnp.sum(used, dtype=logs.dtype), 1))
+        )
+
+    def scale_at_floor(self, factor: Array) -> Array:
+        reached = (self.counts > 0) & (factor * self.unit <= 1.001 * self.floor)
+        return jnp.any(reached) & (self.given is None)
+
+    def labels(self) -> Groups:
+        return self.groups
+
+    def parameter_count(self) -> Array:
+        return (self.given is None) * jnp.sum(self.counts > 0)
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.groups.checks()
+        for scale, dataset in zip(self.given or [], self.datasets, strict=False):
+            bad = dataset.needed(scale.shape) & ~((scale > 0) & jnp.isfinite(scale))
+            yield Check(bad, "{} must be positive and finite.", self.name)

@@ -1,0 +1,330 @@
+"""Student's t noise, with its scale and degrees of freedom estimated at every evaluation.
+
+The parameters are s = log(scale / unit) and η = 1 / dof, in which the likelihood is smooth all
+the way to the Gaussian at η = 0. With q = |r / scale|², u = ηq and d real parts in each point,
+
+    −log p = d·s + D(η) + ½ (1 + dη) q φ(u) + constant,    φ(u) = log(1 + u) / u.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
+from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or
+from varpro_jax._linalg.inputs import PyTree, as_floats
+from varpro_jax._linalg.quantiles import student_t_half_width
+from varpro_jax._linalg.staging import select, when
+from varpro_jax._noise.base import HALF_LOG_TWO_PI, Noise, Working, per_group
+from varpro_jax._noise.scaled import ScaledDensity
+from varpro_jax._optimize.constraints import Bounds
+from varpro_jax._optimize.derivative import differentiable
+from varpro_jax._optimize.problem import ScalarProblem
+
+LEAST_DOF = 0.25  # the likelihood is unbounded as dof and scale go to zero together
+MOST_DOF = 1e10
+GAUSSIAN_DOF = 200.0
+_MOST_STEPS = 200
+
+
+class StudentT(Noise):
+    """Student's t noise, which gives outliers little weight.
+
+    p(r) ∝ (1 + r² / (dof · scale²))^(−(dof + 1) / 2). What is left None is re-estimated at every
+    evaluation, by Newton's method. Complex data follow the circular t in two dimensions, so the
+    phase of a residual does not matter. An estimate of dof lies between 0.25 and 1e10.
+
+    Args:
+        dof: the degrees of freedom, up to infinity: a number, or one for each group.
+        scale: the scale. It broadcasts against y or, with `groups`, has one entry for each group.
+        groups: integer labels 0, 1, 2, ... that broadcast against y.
+        num_groups: needed only if `groups` is traced.
+
+    >>> y = [0.9, 1.1, 1.0, 0.8, 1.2, 50.0]
+    >>> fit = vp.fit(lambda level, _: jnp.full(6, level), 2.0, y, noise=vp.StudentT(dof=2))
+    >>> round(float(fit.x), 1)
+    1.0
+    """
+
+    dof: PyTree
+    scale: PyTree
+    groups: PyTree
+    num_groups: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dof: PyTree = None,
+        scale: PyTree = None,
+        groups: PyTree = None,
+        *,
+        num_groups: int | None = None,
+    ) -> None:
+        self.dof, self.scale = as_floats((dof, scale))
+        self.groups = as_labels(groups)
+        self.num_groups = count_groups(self.groups, num_groups)
+
+    @property
+    def effectively_gaussian(self) -> Array:
+        """Whether dof is above 200, where least squares gives nearly the same fit."""
+        if self.dof is None:
+            raise ValueError("dof is not estimated yet. Ask fit.noise.")
+        return jnp.asarray(self.dof) > GAUSSIAN_DOF
+
+    def _bind(self, datasets: list[Dataset], outline: PyTree) -> "_Density":
+        groups = Groups.of(self.groups, self.num_groups, outline, datasets)
+        dtype = datasets[0].y.real.dtype
+        dof = None if self.dof is None else per_group(self.dof, groups, "dof", dtype)
+        return _Density(*_Density.fields(datasets, groups, outline, self.scale, "scale"), self, dof)
+
+
+def _gamma_term(eta: Array) -> Array:
+    """D(η) = −log[Γ((ν + 1)/2) / (Γ(ν/2) √(ν/2))], without the cancellation of two lgammas."""
+    shifts = np.arange(17, dtype=eta.dtype)
+    shifted = eta[..., None] / (1 + 2 * shifts * eta[..., None])  # η of ν, ν + 2, ν + 4, ...
+    recurrence = jnp.log1p(shifted[..., :-1]) - 0.5 * jnp.log1p(2 * shifted[..., :-1])
+    small = shifted[..., -1]
+    stirling = _polynomial([1 / 4, -1 / 24, 1 / 20, -17 / 112, 31 / 36], small**2)
+    return small * stirling + jnp.sum(recurrence, axis=-1)
+
+
+def _polynomial(coefficients: Any, u: Array) -> Array:
+    total = jnp.zeros_like(u)
+    for coefficient in coefficients[::-1]:
+        total = total * u + float(coefficient)
+    return total
+
+
+_PHI_SERIES = np.polynomial.Polynomial([(-1) ** k / (k + 1) for k in range(10)])
+
+
+def _series_range(u: Array) -> tuple[Array, Array, Array]:
+    """Where φ needs its series, and arguments that are safe for the series and the formula."""
+    small = u < (0.01 if u.dtype == np.float64 else 0.1)
+    return small, jnp.where(small, u, 0), jnp.where(small, 1, u)
+
+
+def _phi(u: Array) -> Array:
+    small, near, far = _series_range(u)
+    return jnp.where(small, _polynomial(_PHI_SERIES.coef, near), jnp.log1p(far) / far)
+
+
+class _Theta(NamedTuple):
+    values: Array  # s and η, stacked: (2, *groups)
+    known: Array
+
+
+class _Newton(NamedTuple):
+    values: Array
+    value: Array
+    step: Array
+    done: Array
+    count: Array
+
+
+class _Density(ScaledDensity):
+    noise: StudentT
+    dof: Array | None
+
+    def _limits(self) -> Bounds:
+        """Of `values`. A given parameter is held at zero there, and enters by another way."""
+        zero = jnp.zeros_like(self.counts)
+        s = (
+            (jnp.log(self.floor / self.unit), zero + jnp.inf)
+            if self.given is None
+            else (zero, zero)
+        )
+        eta = (zero + 1 / MOST_DOF, zero + 1 / LEAST_DOF) if self.dof is None else (zero, zero)
+        return Bounds(jnp.stack([s[0], eta[0]]), jnp.stack([s[1], eta[1]]))
+
+    def _eta(self, values: Array) -> Array:
+        return values[1] if self.dof is None else 1 / self.dof
+
+    def _squares(self, residual: Arrays, values: Array) -> Iterator[tuple[Array, Array]]:
+        """q and u for each dataset."""
+        whitened = self.standardized(residual, jnp.exp(values[0]))
+        for z, eta in zip(whitened, self.groups.spread(self._eta(values)), strict=True):
+            yield abs_squared(z), eta * abs_squared(z)
+
+    def _normalizer(self, eta: Array) -> Array:
+        return _gamma_term(eta) if self.parts == 1 else jnp.zeros_like(eta)
+
+    def value_at(self, residual: Arrays, values: Array) -> Array:
+        eta, d = self._eta(values), self.parts
+        sums = self.groups.sum([q * _phi(u) for q, u in self._squares(residual, values)])
+        return jnp.sum(
+            self.counts * (d * values[0] + self._normalizer(eta)) + 0.5 * (1 + d * eta) * sums
+        )
+
+    def value(self, residual: Arrays, theta: _Theta) -> Array:
+        return self.value_at(residual, theta.values)
+
+    def constant(self) -> Array:
+        return self.parts * (self.log_units() + HALF_LOG_TWO_PI * jnp.sum(self.counts))
+
+    def _derivatives(
+        self, residual: Arrays, values: Array
+    ) -> tuple[Array, Array, tuple[Array, ...]]:
+        """The value, gradient and Hessian of each group, from one logarithm for each point."""
+
+        def terms(q: Array, u: Array) -> tuple[Array, ...]:
+            small, near, far = _series_range(u)
+            damped, phi, ratio = q / (1 + u), _phi(u), q / far
+            first = jnp.where(
+                small,
+                q * q * _polynomial(_PHI_SERIES.deriv().coef, near),
+                ratio * (damped - q * phi),
+            )
+            second = jnp.where(
+                small,
+                q * q * q * _polynomial(_PHI_SERIES.deriv(2).coef, near),
+                -ratio * (damped**2 + 2 * first),
+            )
+            return q * phi, first, second, damped, damped / (1 + u), damped**2
+
+        each = [terms(q, u) for q, u in self._squares(residual, values)]
+        log, first, second, damped, twice, squared = self.groups.sums(each)
+        eta, d, n = self._eta(values), self.parts, self.counts
+        one = jnp.ones_like(eta)
+        (gamma, slope), (_, bend) = jax.jvp(
+            lambda e: jax.jvp(self._normalizer, (e,), (one,)), (eta,), (one,)
+        )
+        tail = 1 + d * eta
+        value = n * (d * values[0] + gamma) + 0.5 * tail * log
+        gradient = jnp.stack([n * d - tail * damped, n * slope + 0.5 * (d * log + tail * first)])
+        hessian = (
+            2 * tail * twice,
+            tail * squared - d * damped,
+            n * bend + d * first + 0.5 * tail * second,
+        )
+        return value, gradient, hessian
+
+    def _newton_step(self, values: Array, gradient: Array, hessian: tuple[Array, ...]) -> Array:
+        """A bounded descent step for each group, by eliminating s from the 2-by-2 system."""
+        limits = self._limits()
+        free = limits.free(values, gradient) & (self.counts > 0)
+        ss, se, ee = hessian
+        compliance = jnp.where(
+            free[0], 1 / jnp.maximum(ss, 0.25 * jnp.abs(gradient[0]) + epsilon(ss)), 0
+        )
+        schur = positive_or(jnp.abs(ee - se**2 * compliance), 1)
+        d_eta = jnp.where(free[1], -(gradient[1] - se * compliance * gradient[0]) / schur, 0)
+        reach = 0.25 + 0.5 * values[1]
+        d_eta = jnp.clip(
+            d_eta,
+            jnp.maximum(-reach, limits.lower[1] - values[1]),
+            jnp.minimum(reach, limits.upper[1] - values[1]),
+        )
+        step = jnp.stack([-compliance * (gradient[0] + se * d_eta), d_eta])
+        return step / jnp.maximum(1, jnp.abs(step[0]) / 4)
+
+    def first_theta(self) -> _Theta:
+        return _Theta(jnp.zeros((2, *self.groups.shape), self.dtype), jnp.bool_(False))
+
+    def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
+        if self.given is not None and self.dof is not None:
+            return warm, True
+        limits, eps = self._limits(), epsilon(self.dtype)
+
+        def cold_start(values: Array) -> Array:
+            s = (
+                jnp.log(
+                    self.groups.geometric_mean(
+                        self.standardized(residual, jnp.ones_like(self.unit))
+                    )
+                )
+                + 0.5
+            )
+            return limits.project(jnp.stack([s, jnp.full_like(s, 0.25)]))
+
+        def iterate(state: _Newton) -> _Newton:
+            trial = limits.project(state.values + state.step)
+            value, gradient, hessian = self._derivatives(residual, trial)
+            lower = value <= state.value + 16 * eps * (jnp.abs(value) + self.counts)
+            step = self._newton_step(trial, gradient, hessian)
+            # The error after so small a Newton step is its square, so it is taken unseen.
+            done = jnp.all(jnp.abs(step) <= eps**0.45 * (1 + jnp.abs(trial)), axis=0)
+            accepted = _Newton(trial, value, step, done, state.count)
+            halved = state._replace(
+                step=state.step / 2, done=jnp.all(jnp.abs(state.step) <= eps, axis=0)
+            )
+            new = select(state.done, state[:4], select(lower, accepted[:4], halved[:4]))
+            return _Newton(*new, state.count + 1)
+
+        start = when(~warm.known, cold_start, warm.values)
+        endless, no = jnp.full_like(self.counts, jnp.inf), jnp.zeros(self.groups.shape, bool)
+        end = jax.lax.while_loop(
+            lambda state: ~jnp.all(state.done) & (state.count < _MOST_STEPS),
+            iterate,
+            _Newton(start, endless, jnp.zeros_like(start), no, jnp.int32(0)),
+        )
+        found = _Theta(limits.project(end.values + end.step), jnp.bool_(True))
+        return found, jnp.all(end.done & jnp.isfinite(end.value))
+
+    def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
+        flat = theta.values.ravel()
+        problem = ScalarProblem(Coordinates.of(flat, flat.dtype), _AtResidual(self, residual))
+        limits = jax.tree.map(jnp.ravel, self._limits())
+        flat = differentiable(problem, limits, flat, None, jnp.bool_(True))
+        return theta._replace(values=flat.reshape(theta.values.shape))
+
+    def working(self, residual: Arrays, theta: _Theta) -> Working:
+        values, d = theta.values, self.parts
+        shrink = [1 / (1 + u) for _, u in self._squares(residual, values)]
+        # Reweighting overstates the curvature. Scaling it to the true mean gives nearly Newton's
+        # step, and still one that lowers the objective as long as the factor is above one half.
+        present = [
+            jnp.where(data.present, w, 0) for w, data in zip(shrink, self.datasets, strict=True)
+        ]
+        plain, bent = self.groups.sums([(w, w * (1 - w)) for w in present])
+        factor = jax.lax.stop_gradient(jnp.clip(1 - 2 / d * bent / positive_or(plain, 1), 0.55, 1))
+        level = jnp.sqrt(factor * (1 + d * self._eta(values))) * jnp.exp(-values[0])
+        metrics = [
+            Metric(m.weights * jnp.sqrt(w))
+            for m, w in zip(self.metrics(level), shrink, strict=True)
+        ]
+        return Working(
+            metrics, [r / f for r, f in zip(residual, self.groups.spread(factor), strict=True)]
+        )
+
+    def information(self, residual: Arrays, theta: _Theta) -> list[Metric]:
+        eta, d = self._eta(theta.values), self.parts
+        return self.metrics(
+            jnp.sqrt((1 + d * eta) / (1 + (d + 2) * eta)) * jnp.exp(-theta.values[0])
+        )
+
+    def half_widths(self, residual: Arrays, theta: _Theta, level: Array, normal: Array) -> Arrays:
+        width = student_t_half_width(level, 1 / self._eta(theta.values)) * jnp.exp(theta.values[0])
+        return [1 / metric.weights for metric in self.metrics(1 / width)]
+
+    def reported(self, residual: Arrays, theta: _Theta) -> StudentT:
+        noise, (s, eta) = self.noise, theta.values
+        dof = 1 / self.filled(eta) if noise.dof is None else noise.dof
+        scale = self.filled(self.unit * jnp.exp(s)) if noise.scale is None else noise.scale
+        return StudentT(dof, scale, noise.groups, num_groups=noise.num_groups)
+
+    def parameter_count(self) -> Array:
+        return super().parameter_count() + (self.dof is None) * jnp.sum(self.counts > 0)
+
+    def at_floor(self, residual: Arrays, theta: _Theta) -> Array:
+        s, eta = theta.values
+        return self.scale_at_floor(jnp.exp(s)) | jnp.any(eta >= 1 / LEAST_DOF)
+
+    def checks(self) -> Iterator[Check]:
+        yield from super().checks()
+        if self.dof is not None:
+            yield Check(~(self.dof > 0), "{} must be positive.", "dof")
+
+
+class _AtResidual(eqx.Module):
+    density: _Density
+    residual: Arrays
+
+    def __call__(self, flat: Array) -> Array:
+        return self.density.value_at(self.residual, flat.reshape(2, *self.density.groups.shape))
