@@ -1,0 +1,73 @@
+"""Timing contenders in turn, and printing what was found."""
+
+import statistics
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Timing(NamedTuple):
+    result: Any
+    first: float  # seconds of the first call, which includes any compilation
+    times: list[float]
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.times)
+
+    def cells(self) -> tuple[str, str, str]:
+        """The median, the range and the first call."""
+        low, high = min(self.times), max(self.times)
+        return (
+            f"{1e3 * self.median:.1f} ms",
+            f"{1e3 * low:.1f}–{1e3 * high:.1f}",
+            f"{self.first:.2f} s",
+        )
+
+
+TIMING_HEADINGS = ("median", "range", "first call")
+
+
+def _once(function: Callable[[], Any]) -> tuple[Any, float]:
+    # Idle threads of BLAS and XLA spin for a moment, and would slow whoever comes next.
+    time.sleep(0.15)
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - began
+
+
+def race(contenders: dict[str, Callable[[], Any]], rounds: int = 9) -> dict[str, Timing]:
+    """Alternate the contenders, so that a change in the machine's load falls on all."""
+    timings = {name: Timing(*_once(function), []) for name, function in contenders.items()}
+    for _ in range(rounds):
+        for name, function in contenders.items():
+            timings[name].times.append(_once(function)[1])
+    return timings
+
+
+def show(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a Markdown table."""
+    cells = [[str(cell) for cell in row] for row in (headings, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    for row in cells:
+        print("| " + " | ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)) + " |")
+    print(flush=True)
+
+
+def show_race(timings: dict[str, Timing], heading: str, describe: Callable[[Any], str]) -> None:
+    """Each contender's time as a multiple of the first one's, with what it reached."""
+    ours = next(iter(timings.values())).median
+    rows = [
+        (name, *t.cells(), f"{t.median / ours:.1f}", describe(t.result))
+        for name, t in timings.items()
+    ]
+    show(("", *TIMING_HEADINGS, "ratio", heading), rows)
+
+
+def require_same(values: Sequence[float], rtol: float, what: str) -> None:
+    """A ratio of times means nothing unless all reached the same answer."""
+    if not max(values) - min(values) <= rtol * abs(values[0]):
+        raise SystemExit(f"The contenders disagree on {what}: {list(values)}")

@@ -1,0 +1,80 @@
+"""Correct digits on NIST's problems."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+
+import varpro_jax as vp
+from benchmarks.measure import show
+from benchmarks.nist_problems import FORMULAS, NistProblem
+
+Contender = Callable[[NistProblem, int], tuple[Any, int]]
+
+
+def _projected(problem: NistProblem, start: int) -> tuple[Any, int]:
+    fit = problem.fit(start)
+    return problem.joined(fit.x, fit.coef), int(fit.steps)
+
+
+def _plain(problem: NistProblem, start: int) -> tuple[Any, int]:
+    fit = vp.fit(problem.formula.function, problem.starts[start], problem.y, problem.x)
+    return fit.x, int(fit.steps)
+
+
+def _scipy_default(problem: NistProblem, start: int) -> tuple[Any, int]:
+    function = jax.jit(problem.formula.function)
+    try:
+        found = scipy.optimize.curve_fit(
+            lambda x, *b: function(np.array(b), x),
+            problem.x,
+            problem.y,
+            problem.starts[start],
+            full_output=True,
+        )
+    except RuntimeError:
+        return problem.starts[start], 0
+    return found[0], found[2]["nfev"]
+
+
+def _scipy_tight(problem: NistProblem, start: int) -> tuple[Any, int]:
+    residual = jax.jit(lambda b: problem.formula.function(b, problem.x) - problem.y)
+    jacobian = jax.jit(jax.jacfwd(residual))
+    found = scipy.optimize.least_squares(
+        lambda b: np.array(residual(b)),
+        problem.starts[start],
+        lambda b: np.array(jacobian(b)),
+        xtol=1e-15,
+        ftol=1e-15,
+        gtol=1e-15,
+        max_nfev=20_000,
+    )
+    return found.x, found.nfev
+
+
+def digits() -> None:
+    """NIST's 27 problems from both starts: correct digits in the worst parameter, out of 11."""
+    contenders: list[tuple[str, Contender, str | None]] = [
+        ("vp.fit, projected", _projected, None),
+        ("vp.fit, projected, Golub–Pereyra", _projected, "golub-pereyra"),
+        ("vp.fit, not projected", _plain, None),
+        ("SciPy curve_fit, defaults", _scipy_default, None),
+        ("SciPy trf, exact Jacobian, tightest", _scipy_tight, None),
+    ]
+    rows = []
+    for label, solve, jacobian in contenders:
+        scores, evaluations = [], 0
+        for name in FORMULAS:
+            problem = NistProblem(name, jacobian)
+            for start in (0, 1):
+                with warnings.catch_warnings(action="ignore"):
+                    found, count = solve(problem, start)
+                scores.append(problem.digits(found))
+                evaluations += count
+        jax.clear_caches()
+        reached = f"{sum(score >= 6 for score in scores)} of {len(scores)}"
+        rows.append((label, reached, f"{np.mean(scores):.2f}", f"{min(scores):.1f}", evaluations))
+    show(("", "6 digits or more", "mean", "least", "steps or evaluations"), rows)

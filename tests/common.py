@@ -1,0 +1,78 @@
+"""Small problems and independent references."""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+
+T = np.linspace(0, 4, 40)
+RATES, AMPLITUDES, START = np.array([0.6, 3.0]), np.array([2.0, 5.0]), np.array([0.4, 2.0])
+
+
+def decays(rates, t):
+    return jnp.exp(-t[:, None] * rates)
+
+
+def two_decays(x, t):
+    return decays(x[:2], t) @ x[2:]
+
+
+def np_decays(rates, t=T):
+    return np.exp(-t[:, None] * rates)
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+CLEAN = np_decays(RATES) @ AMPLITUDES
+Y = CLEAN + 0.02 * noise(40)
+
+
+def least_squares(residual, start, **options):
+    tight = dict(xtol=1e-15, ftol=1e-15, gtol=1e-15, jac="3-point", x_scale="jac")
+    return scipy.optimize.least_squares(residual, start, **{**tight, **options})
+
+
+def joint_fit(y=Y, weights=1.0):
+    return least_squares(lambda p: weights * (np_decays(p[:2]) @ p[2:] - y), [*RATES, *AMPLITUDES])
+
+
+def minimize(function, start, **options):
+    """SciPy's minimum of a NumPy function, to about seven digits."""
+    found = scipy.optimize.minimize(function, start, method="BFGS", jac="3-point", tol=1e-11)
+    return scipy.optimize.minimize(
+        function, found.x, method="Nelder-Mead", options=dict(xatol=1e-9, fatol=1e-13), **options
+    )
+
+
+def differences(function, x, step=1e-5):
+    """Central differences, with the input's axis last."""
+    x = np.asarray(x, float)
+    each = [
+        (np.asarray(function(x + step * e)) - np.asarray(function(x - step * e))) / (2 * step)
+        for e in np.eye(x.size).reshape(-1, *x.shape)
+    ]
+    return np.stack(each, axis=-1).reshape(*each[0].shape, *x.shape)
+
+
+def close(found, expected, rtol=1e-6, atol=0.0):
+    np.testing.assert_allclose(found, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def near(found, expected, tolerance=1e-6):
+    """Relative to the largest entry."""
+    close(found, expected, 0, tolerance * np.max(np.abs(expected)))
+
+
+def check_derivatives(function, at, tolerance=1e-5):
+    """Forward, reverse and second derivatives of a vector function, against differences."""
+    import jax
+
+    at = np.asarray(at, float)
+    function = jax.jit(function)
+    expected = differences(function, at)
+    near(jax.jit(jax.jacfwd(function))(at), expected, tolerance)
+    mix = np.cos(np.arange(len(expected)))
+    gradient = jax.jit(jax.grad(lambda p: function(p) @ mix))
+    near(gradient(at), mix @ expected, tolerance)
+    near(jax.jit(jax.jacfwd(gradient))(at), differences(gradient, at), 10 * tolerance)
