@@ -7,13 +7,15 @@ import platform
 import jax
 import scipy
 
-from benchmarks import nist, robust, spectra
+from benchmarks import circle, deblur, nist, robust, spectra
 from benchmarks.datasets import DATA
 
 BENCHMARKS = {
     "streak": spectra.against_scipy,
     "columns": spectra.with_more_columns,
     "student-t": robust.student_t,
+    "deblur": deblur.against_lsmr,
+    "circle": circle.against_odrpack,
     "nist": nist.digits,
 }
 NEED_DATA = {"streak", "columns", "nist"}

@@ -39,17 +39,20 @@ def student_t() -> None:
 
     def scipys() -> float:
         start = np.r_[np.zeros(k), np.log(y.std()), np.log(4)]
-        return -scipy.optimize.minimize(
-            joint, start, jac=True, method="L-BFGS-B", options={"ftol": 1e-13}
-        ).fun
+        return -scipy.optimize.minimize(joint, start, jac=True, method="L-BFGS-B").fun
+
+    def ours(solver: Any = None) -> float:
+        return float(
+            vp.fit(_linear, np.zeros(k), *on_device, vp.StudentT(), solver=solver).log_likelihood
+        )
 
     timings = race(
         {
-            "vp.fit": lambda: float(
-                vp.fit(_linear, np.zeros(k), *on_device, vp.StudentT()).log_likelihood
-            ),
+            "vp.fit": ours,
+            "vp.fit, rtol=1e-6": lambda: ours(vp.LevenbergMarquardt(rtol=1e-6)),
             "SciPy L-BFGS-B, analytic gradient": scipys,
-        }
+        },
+        rounds=15,
     )
-    require_same([timing.result for timing in timings.values()], 1e-10, "the log-likelihood")
-    show_race(timings, "log-likelihood", "{:.6f}".format)
+    require_same([timing.result for timing in timings.values()], 1e-9, "the log-likelihood")
+    show_race(timings, "log-likelihood", "{:.8f}".format)

@@ -1,5 +1,6 @@
 """Small problems and independent references."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -66,13 +67,22 @@ def near(found, expected, tolerance=1e-6):
 
 def check_derivatives(function, at, tolerance=1e-5):
     """Forward, reverse and second derivatives of a vector function, against differences."""
-    import jax
-
     at = np.asarray(at, float)
-    function = jax.jit(function)
-    expected = differences(function, at)
-    near(jax.jit(jax.jacfwd(function))(at), expected, tolerance)
-    mix = np.cos(np.arange(len(expected)))
-    gradient = jax.jit(jax.grad(lambda p: function(p) @ mix))
-    near(gradient(at), mix @ expected, tolerance)
-    near(jax.jit(jax.jacfwd(gradient))(at), differences(gradient, at), 10 * tolerance)
+
+    @jax.jit
+    def everything(p):
+        def scalar(p):
+            value = function(p)
+            return value @ np.cos(np.arange(len(value))), value
+
+        def first(p):
+            gradient, value = jax.grad(scalar, has_aux=True)(p)
+            return jnp.concatenate([gradient, value]), jnp.concatenate([gradient, value])
+
+        return jax.jacfwd(first, has_aux=True)(p)
+
+    forward, values = everything(at)
+    hessian, jacobian = np.split(differences(lambda p: everything(p)[1], at), [at.size])
+    near(forward[at.size :], jacobian, tolerance)
+    near(values[: at.size], np.cos(np.arange(len(jacobian))) @ jacobian, tolerance)
+    near(forward[: at.size], hessian, 10 * tolerance)

@@ -4,7 +4,11 @@ from varpro_jax._fitting.fit import fit
 from varpro_jax._fitting.objective import objective
 from varpro_jax._fitting.prior import Prior
 from varpro_jax._fitting.result import Fit
+from varpro_jax._linalg.memory import memory_limit
 from varpro_jax._models.calibrated import Calibrated
+from varpro_jax._models.diagnostics import check_adjoint, check_gradient
+from varpro_jax._models.external import external
+from varpro_jax._models.implicit import Implicit
 from varpro_jax._models.separable import Separable
 from varpro_jax._noise.base import Noise
 from varpro_jax._noise.correlated import Correlated
@@ -22,8 +26,10 @@ from varpro_jax._optimize.solvers.from_jaxopt import (
     ProjectedGradient,
 )
 from varpro_jax._optimize.solvers.from_optax import Optax
+from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import ConvergenceWarning, Status
+from varpro_jax._optimize.subspace import Subspace
 from varpro_jax._reduction.reduce import reduce
 
 __all__ = [
@@ -35,8 +41,10 @@ __all__ = [
     "Ellipsoid",
     "Fit",
     "GaussNewton",
+    "GaussNewtonCG",
     "Gaussian",
     "GradientDescent",
+    "Implicit",
     "L1Ball",
     "Laplace",
     "LevenbergMarquardt",
@@ -52,8 +60,13 @@ __all__ = [
     "Solution",
     "Status",
     "StudentT",
+    "Subspace",
+    "check_adjoint",
+    "check_gradient",
+    "external",
     "fit",
     "iterate",
+    "memory_limit",
     "minimize",
     "objective",
     "reduce",

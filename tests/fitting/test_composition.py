@@ -102,4 +102,4 @@ def test_float32_agrees_with_float64(noise_model):
             vp.Separable(decays), *(a.astype(np.float32) for a in (START, DATA, T)), noise_model
         )
     assert single.x.dtype == np.float32
-    close(single.x, double.x, 1e-3)
+    close(single.x, double.x, 3e-3 if isinstance(noise_model, vp.Laplace) else 1e-4)

@@ -27,6 +27,7 @@ def plain_in_units(x, args):
     [
         None,
         vp.GaussNewton(),
+        vp.GaussNewtonCG(),
         vp.Newton(),
         vp.LBFGS(),
         vp.ProjectedGradient(),

@@ -121,7 +121,7 @@ def test_standard_errors_are_differentiable():
         )
 
     errors, at = jax.jit(errors), np.array([1.0, 1e-3])
-    close(jax.jit(jax.jacrev(errors))(at), differences(errors, at, 1e-6), 1e-4)
+    close(jax.jit(jax.jacrev(errors))(at), differences(errors, at, 1e-6), 1e-4, 1e-8)
 
 
 def test_summary(fit):

@@ -47,6 +47,7 @@ class _Pool:
 
 @compiled
 def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
+    fitted.setup.objective.as_model()  # refuses an implicit model
     posterior = Posterior(fitted)
     likelihood, observations = posterior.likelihood, posterior.problem.observations
     labels = [own for density in likelihood.densities for own in density.labels().labels]

@@ -3,15 +3,12 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from varpro_jax._fitting.nuisance import Nuisance
 from varpro_jax._fitting.objective import FitObjective
 from varpro_jax._fitting.problem import FitProblem
 from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import weigh
-from varpro_jax._linalg.dense import sum_of_squares
 from varpro_jax._linalg.inputs import PyTree
 from varpro_jax._linalg.staging import compiled, frozen
 from varpro_jax._optimize.constraints import Constraint, Region, place
@@ -20,6 +17,7 @@ from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.minimize import void_derivatives
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
+from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import Status
 
@@ -38,7 +36,9 @@ class Setup(NamedTuple):
 
     def task(self, problem: FitProblem, region: Region, start: Array) -> Task:
         solver = self.solver
-        if solver is None:
+        if solver is None and (region.is_subspace or not problem.suits_dense):
+            solver = GaussNewtonCG()
+        elif solver is None:
             solver = LevenbergMarquardt() if region.is_box else ProjectedQuasiNewton()
         return Task(problem, region, solver, start, problem.first_warm())
 
@@ -73,20 +73,10 @@ def estimate(setup: Setup, x0: PyTree) -> Estimates:
     likelihood, features = nuisance.likelihood, problem.features(x)
     theta, projection = nuisance.follow(features, best.warm)
     residual = nuisance.residual(features, theta.coef)
-    misfit = likelihood.value(residual, theta.noise)
-    if likelihood.one_level is not None:
-        misfit = likelihood.one_level.profiled(misfit)
-    coef, noise = problem.described(features, theta)
-    prediction = problem.prediction(x, theta.coef)
-    weighted = [weigh(r, d.weights) for r, d in zip(residual, likelihood.datasets, strict=True)]
     estimates = Estimates(
-        x=problem.coordinates.unflatten(x),
-        coef=coef,
-        noise=noise,
-        prediction=structure.unflatten(prediction),
-        residual=structure.unflatten(map(jnp.subtract, problem.observations.given, prediction)),
-        rss=sum_of_squares(weighted),
-        log_likelihood=-misfit - likelihood.constant(),
+        problem.coordinates.unflatten(x),
+        *problem.described(features, theta),
+        *problem.outputs(x, theta),
         rank=nuisance.linear.reported(projection.rank, structure),
         noise_at_floor=likelihood.at_floor(residual, theta.noise),
         status=status,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from varpro_jax._fitting.implicit_problem import implicit_problem
 from varpro_jax._fitting.nuisance import NuisanceSolver
 from varpro_jax._fitting.observations import Observations
 from varpro_jax._fitting.prior import PriorDistance
@@ -22,6 +23,7 @@ from varpro_jax._linalg.inputs import (
 )
 from varpro_jax._linalg.staging import as_function, hoisted, zeros_like_result
 from varpro_jax._models.base import Features, Model
+from varpro_jax._models.implicit import Implicit
 from varpro_jax._models.plain import Plain
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood
@@ -43,14 +45,25 @@ class FitObjective(Reduced):
         return real_dtype(x, self.y)
 
     def as_model(self) -> Model:
+        if isinstance(self.model, Implicit):
+            raise TypeError(
+                "An implicit model does not predict y from args, so it has no predict, band or "
+                "bootstrap. fit.prediction holds the adjusted data."
+            )
         return self.model if isinstance(self.model, Model) else Plain(self.model)
 
     def problem(self, coordinates: Coordinates, args: PyTree) -> FitProblem:
         args = self.args if args is None else args
-        model, structure = self.as_model(), jax.tree.structure(self.y)
         real = coordinates.unit.dtype
         either = {False: real, True: jnp.promote_types(real, jnp.complex64)}
         Observations.require_numbers(self.y)
+        noise = Gaussian() if self.noise is None else self.noise
+        prior = None if self.prior is None else PriorDistance.of(self.prior, coordinates)
+        if isinstance(self.model, Implicit):
+            is_complex = any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(self.y))
+            measured = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])
+            return implicit_problem(self.model, coordinates, args, measured, noise, prior)
+        model, structure = self.as_model(), jax.tree.structure(self.y)
 
         def features(z: Array) -> Features:
             found = model.features(coordinates.unflatten(z), args, structure)
@@ -62,10 +75,7 @@ class FitObjective(Reduced):
         observations = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])
         datasets = observations.datasets
         linear = model.linear_part(shapes, datasets, structure)
-        likelihood = Likelihood.of(
-            Gaussian() if self.noise is None else self.noise, datasets, structure
-        )
-        prior = None if self.prior is None else PriorDistance.of(self.prior, coordinates)
+        likelihood = Likelihood.of(noise, datasets, structure)
         return FitProblem(
             coordinates, forward, observations, NuisanceSolver(linear, likelihood), prior
         )
@@ -92,7 +102,7 @@ def objective(
     >>> bool(reduced(2.0) < reduced(1.0)), round(float(reduced.theta(2.0).coef[0]), 2)
     (True, 1.99)
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Implicit):
         require_callable(model, "model", "model(x, args), or a model such as vp.Separable")
     if nan_policy not in ("raise", "omit"):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}.")

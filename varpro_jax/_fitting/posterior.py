@@ -10,6 +10,7 @@ with covariance M, which is block diagonal. So the joint covariance is
 and its diagonal costs time and memory linear in the number of coefficients.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ from varpro_jax._linalg.dense import (
     value_and_jacobian,
 )
 from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._linalg.memory import require_memory
 from varpro_jax._linalg.projection import orthonormalized
 from varpro_jax._linalg.quantiles import student_t_half_width
 from varpro_jax._linalg.staging import frozen
@@ -73,6 +75,34 @@ class AtSolution:
         )
         return self.linear.predict(features, coef)
 
+    @functools.cached_property
+    def along(self) -> Array:
+        """Rows that span the directions in which the constraint lets x move."""
+        problem, x = self.problem, self.x
+        if self.region.is_box:
+            return jnp.diag(~self.held()).astype(x.dtype)
+        require_memory(x.size**2, x.dtype, "This constraint's face", "Use a vp.Box")
+        gradient = jax.grad(problem.value)(x, frozen(self.theta))
+        product = frozen(problem).curvature_product(
+            frozen(problem).evaluate(*frozen((x, self.theta)))
+        )
+        along = columns_of(Face(self.region, x, gradient, product).along, x)
+        return jnp.where(jnp.abs(jnp.diagonal(along))[:, None] > 100 * epsilon(x), along, 0)
+
+    def held(self) -> Array:
+        """Which entries of x the constraint holds still."""
+        if not self.region.is_box:
+            return jnp.all(self.along == 0, axis=1)
+        problem, x, theta = frozen((self.problem, self.x, self.theta))
+        return ~self.region.free(x, problem.evaluate(x, theta).gradient)
+
+    def arranged(self, x: Array, coef: Array) -> tuple[PyTree, PyTree]:
+        """Vectors of values for x and the coefficients, in the user's structures."""
+        return (
+            self.problem.coordinates.unravel(x, keep_others=False),
+            self.linear.reported(self.coef_layout.unravel(coef), self.structure),
+        )
+
     def unless_failed(self, tree: Any) -> Any:
         return jax.tree.map(lambda a: a * jnp.where(self.success, 1, jnp.nan), tree)
 
@@ -81,25 +111,23 @@ class Posterior(AtSolution):
     def __init__(self, fitted: Fitted) -> None:
         super().__init__(fitted)
         problem, x, likelihood = self.problem, self.x, self.likelihood
-        features, self.jacobian = value_and_jacobian(problem.masked_features, x)
+        self._require_feasible()
+        features, self.push = jax.linearize(problem.features, x)
         self.residual = problem.nuisance.residual(features, self.theta.coef)
         self.metrics = likelihood.information(self.residual, self.theta.noise)
         prediction = self.linear.predict(features, self.theta.coef)
         self.projection = self.linear.project(
             features, prediction, self.metrics, self.theta.coef, keep=True
         )
-        self.rows, self.raw = (
-            as_real_vector(t, 1) for t in jax.vmap(self.projection.tangent)(self.jacobian)
-        )
-        self.along = self._face_directions()
 
         level = likelihood.one_level
         # What the information metric lacks of the maximum-likelihood 1/σ².
         self.precision = (
-            1.0 if level is None else 1 / level.variance(level.value(self.residual, None))
+            1.0
+            if level is None
+            else 1 / level.variance(likelihood.value(self.residual, self.theta.noise))
         )
-        root, nulls = self._factor(self.precision)
-        leverage = self.precision * jnp.sum(matmul(root, self.rows) ** 2)
+        root, nulls, leverage = self._factor(self.precision)
         self.parameter_count = self.projection.free_count + (
             jnp.round(leverage) if problem.prior is None else leverage
         )
@@ -111,34 +139,46 @@ class Posterior(AtSolution):
             if problem.prior is None:
                 root = root * jnp.sqrt(self.inflation)
             else:
-                root, nulls = self._factor(self.precision / self.inflation)
+                root, nulls, _ = self._factor(self.precision / self.inflation)
         self.unmeasured = self.is_studentized & (self.dof < 0.5)  # no residual shows the noise
 
-        following = jax.vmap(
-            lambda change: self.coef_layout.ravel(self.projection.coef_change(change))
-        )(self.jacobian)
-        self.shared = Directions(root, matmul(root, following))
+        self.shared = Directions(root, self._following(root))
         self.own, coef_nulls, self.blocks = self._coef_spread()
         self.nulls = Directions(
             jnp.concatenate([nulls, jnp.zeros((len(coef_nulls), x.size), x.dtype)]),
-            jnp.concatenate([matmul(nulls, following), coef_nulls]),
+            jnp.concatenate([self._following(nulls), coef_nulls]),
         )
 
-    def _face_directions(self) -> Array:
-        """Rows that span the directions in which the constraint lets x move."""
-        problem, x = self.problem, self.x
-        if self.region.is_whole:
-            return jnp.eye(x.size, dtype=x.dtype)
-        gradient = jax.grad(problem.value)(x, frozen(self.theta))
-        product = frozen(problem).curvature_product(
-            frozen(problem).evaluate(*frozen((x, self.theta)))
-        )
-        along = columns_of(Face(self.region, x, gradient, product).along, x)
-        return jnp.where(jnp.abs(jnp.diagonal(along))[:, None] > 100 * epsilon(x), along, 0)
+    def _require_feasible(self) -> None:
+        alternative = "Use fit.stderr(rank=...) for a low-rank approximation"
+        require_memory(self.problem.dense_entries, self.x.dtype, "The covariance", alternative)
 
-    def _factor(self, precision: Any) -> tuple[Array, Array]:
-        """Rows R with covariance RᵀR, and rows that span what the data do not determine."""
-        rows, raw = self.rows * jnp.sqrt(precision), self.raw * jnp.sqrt(precision)
+    def changes(self, step: Array) -> tuple[Array, Array]:
+        """Of the whitened prediction: as the coefficients follow x, and with them held."""
+        projected, raw = self.projection.tangent(self.push(step))
+        return as_real_vector(projected), as_real_vector(raw)
+
+    def _following(self, steps: Array) -> Array:
+        """The change of the coefficients along each of some changes of x."""
+        if not self.theta.coef:
+            return steps[:, :0]
+        return jax.lax.map(
+            lambda step: self.coef_layout.ravel(self.projection.coef_change(self.push(step))), steps
+        )
+
+    @functools.cached_property
+    def _jacobians(self) -> tuple[Array, Array]:
+        _, jacobian = value_and_jacobian(self.problem.masked_features, self.x)
+        projected, raw = jax.vmap(self.projection.tangent)(jacobian)
+        return as_real_vector(projected, 1), as_real_vector(raw, 1)
+
+    def _factor(self, precision: Any) -> tuple[Array, Array, Array]:
+        """Rows R with covariance RᵀR, rows spanning what is not determined, and the leverage.
+
+        The leverage is the number of directions of x that the data determine, not the prior.
+        """
+        rows, raw = (jacobian * jnp.sqrt(precision) for jacobian in self._jacobians)
+        data_size = rows.shape[1]
         if self.problem.prior is not None:
             _, prior = value_and_jacobian(self.problem.prior, self.x)
             rows, raw = (jnp.concatenate([own, prior], axis=1) for own in (rows, raw))
@@ -155,13 +195,12 @@ class Posterior(AtSolution):
         triangle = jnp.linalg.qr(jnp.pad(frozen(scaled), ((0, self.x.size), (0, 0))), mode="r")
         _, singular, directions = jnp.linalg.svd(jnp.nan_to_num(triangle))
         dropped = singular < epsilon(raw) ** 0.75
-        _, root = orthonormalized(
+        columns, root = orthonormalized(
             scaled, directions.T * jnp.where(dropped, 0, 1 / singular), dropped
         )
-        nulls = jnp.where(dropped[:, None] & (jnp.abs(directions) > self.leak), directions, 0)
-        held = matmul(jnp.abs(nulls), jnp.abs(along))
-        nulls = frozen(matmul(nulls, along))
-        return matmul(root.T, along), jnp.where(jnp.abs(nulls) > self.leak * held, nulls, 0)
+        nulls = frozen(matmul(dropped[:, None] * directions, along))
+        nulls = jnp.where(jnp.abs(nulls) > self.leak * jnp.sum(jnp.abs(along), axis=0), nulls, 0)
+        return matmul(root.T, along), frozen(nulls), jnp.sum(columns[:data_size] ** 2)
 
     @property
     def leak(self) -> float:
@@ -223,6 +262,10 @@ class Posterior(AtSolution):
     def covariance(self, joint: bool) -> Array:
         rows, errors = self.shared.x * self.problem.coordinates.unit, self.x_errors()
         if joint:
+            size = self.x.size + self.coef_layout.unit.size
+            require_memory(
+                size**2, self.x.dtype, "The joint covariance", "Use fit.stderr() for its diagonal"
+            )
             rows = jnp.concatenate([rows, self.shared.coef], axis=1)
             errors = jnp.concatenate([errors, self.coef_errors()])
         matrix = matmul(rows.T, rows)
@@ -232,14 +275,3 @@ class Posterior(AtSolution):
         loose = jnp.isinf(errors)
         unknown = jnp.where(jnp.eye(len(matrix), dtype=bool), jnp.inf, jnp.nan)
         return self.unless_failed(jnp.where(loose | loose[:, None], unknown, matrix))
-
-    def held(self) -> Array:
-        """Which entries of x the constraint holds still."""
-        return jnp.all(self.along == 0, axis=1)
-
-    def arranged(self, x: Array, coef: Array) -> tuple[PyTree, PyTree]:
-        """Vectors of values for x and the coefficients, in the user's structures."""
-        return (
-            self.problem.coordinates.unravel(x, keep_others=False),
-            self.linear.reported(self.coef_layout.unravel(coef), self.structure),
-        )

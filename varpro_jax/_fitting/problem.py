@@ -11,7 +11,7 @@ from jax import Array
 from varpro_jax._fitting.nuisance import Nuisance, NuisanceSolver
 from varpro_jax._fitting.observations import Observations
 from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays
+from varpro_jax._linalg.data import weigh
 from varpro_jax._linalg.dense import (
     as_real_vector,
     epsilon,
@@ -20,13 +20,16 @@ from varpro_jax._linalg.dense import (
     value_and_jacobian,
 )
 from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._linalg.memory import fits_in_memory
 from varpro_jax._linalg.staging import frozen, tangent_of
 from varpro_jax._models.base import Features, NormalEquations, Projection
-from varpro_jax._optimize.problem import LeastSquaresProblem, Point
+from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point
 from varpro_jax._reduction.envelope import Inner, NestedProblem
 
 # Up to this many parameters, derivatives ignore a model that is NaN at deleted points.
 _FORWARD_MODE = 16
+# Beyond this many, forming and factoring JᵀJ costs more than conjugate gradients usually does.
+_MOST_DENSE = 2000
 
 
 class Theta(NamedTuple):
@@ -36,31 +39,57 @@ class Theta(NamedTuple):
     noise: PyTree
 
 
+class Outputs(NamedTuple):
+    prediction: PyTree
+    residual: PyTree
+    rss: Array
+    log_likelihood: Array
+
+
 class FitProblem(NestedProblem, LeastSquaresProblem):
     forward: Callable[[Array], Features]
     observations: Observations
     nuisance: NuisanceSolver
     prior: Any  # None, or a module that maps x to its whitened distance from the prior mean
 
-    def _masks(self, features: Features) -> Features | None:
-        datasets = self.observations.datasets
-        if all(dataset.weights is None for dataset in datasets):
-            return None
-        return self.nuisance.linear.needed(features, datasets)
+    @property
+    def dense_entries(self) -> int:
+        unit = self.coordinates.unit
+
+        def arrays(x: Array) -> Any:
+            return self.forward(x), [] if self.prior is None else self.prior(x)
+
+        features, prior = jax.eval_shape(arrays, unit)
+        pairs = zip(features, self.observations.datasets, strict=True)
+        rows = sum(
+            d.parts * max(d.y.size, *(f.size for f in jax.tree.leaves(own))) for own, d in pairs
+        )
+        return unit.size * max(rows + sum(leaf.size for leaf in jax.tree.leaves(prior)), unit.size)
+
+    @property
+    def suits_dense(self) -> bool:
+        unit = self.coordinates.unit
+        return unit.size <= _MOST_DENSE and fits_in_memory(self.dense_entries, unit.dtype)
+
+    @property
+    def _has_weights(self) -> bool:
+        return any(dataset.weights is not None for dataset in self.observations.datasets)
+
+    def is_solved(self, features: Features) -> Any:
+        """Whether any inner solve of the model itself succeeded."""
+        return True
 
     def features(self, x: Array) -> Features:
         """The model's features, zero where no point needs them."""
-        if x.size <= _FORWARD_MODE and any(
-            d.weights is not None for d in self.observations.datasets
-        ):
+        if self._has_weights and x.size <= _FORWARD_MODE and self.is_small:
             return _in_forward_mode((self, x))
         return self.masked_features(x)
 
     def masked_features(self, x: Array) -> Features:
         features = self.forward(x)
-        masks = self._masks(features)
-        if masks is None:
+        if not self._has_weights:
             return features
+        masks = self.nuisance.linear.needed(features, self.observations.datasets)
         return jax.tree.map(lambda f, needed: jnp.where(needed, f, 0), features, masks)
 
     # The reduced objective. With one unknown noise level and no prior it is half the RSS.
@@ -82,8 +111,9 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     def solve_inner(self, x: Array, warm: Nuisance) -> Inner:
         steady, x, warm = frozen((self, x, warm))
-        theta, ok, _ = steady.nuisance.solve(steady.masked_features(x), warm)
-        return Inner(theta, ok)
+        features = steady.masked_features(x)
+        theta, ok, _ = steady.nuisance.solve(features, warm)
+        return Inner(theta, ok & self.is_solved(features))
 
     def follow(self, x: Array, inner: Inner) -> Nuisance:
         return self.nuisance.follow(self.features(x), inner.theta)[0]
@@ -118,7 +148,14 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         theta, ok, projection = nuisance.solve(features, warm)
         squares = sum_of_squares(projection.residual)
         is_quadratic = nuisance.likelihood.is_constant
-        misfit = 0.5 * squares if is_quadratic else nuisance.misfit(features, theta)
+        if is_quadratic:
+            misfit = 0.5 * squares
+        elif theta.coef:
+            misfit = nuisance.misfit(features, theta)
+        else:
+            misfit = nuisance.likelihood.value_at_estimate(
+                nuisance.residual(features, []), theta.noise
+            )
         weight = jax.grad(self._shaped)(misfit)
         value = self._total(x, misfit)
 
@@ -129,8 +166,13 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         size = nuisance.likelihood.count() / 2 if is_logarithm else value
         blur = 4 * eps * projection.magnitude
         spread = size * 2 if not is_quadratic else squares
-        rounding = weight * blur * (jnp.sqrt(spread) + blur) + 8 * eps * (jnp.abs(value) + size)
-        point = Point(x, value, x, size, rounding, theta, ok, projection.degenerate)
+        summing = 8 if is_quadratic else 64  # logarithms of many points round worse than squares
+        rounding = weight * blur * (jnp.sqrt(spread) + blur) + summing * eps * (
+            jnp.abs(value) + size
+        )
+        point = Point(
+            x, value, x, size, rounding, theta, ok & self.is_solved(features), projection.degenerate
+        )
         return point, projection, weight
 
     def evaluate(self, x: Array, warm: Nuisance) -> Point:
@@ -162,27 +204,17 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             matrix, gradient = matrix + matmul(rows, rows.T), gradient + matmul(rows, distance)
         return matrix, gradient
 
-    def linearize(self, point: Point) -> tuple[Array, Callable[[Array], Array]]:
-        features, push = jax.linearize(self.features, point.x)
-        projection = self.nuisance.linearized(features, point.warm)
-        weight = jax.grad(self._shaped)(0.5 * sum_of_squares(projection.residual))
-        return self.linearized(point.x, projection, push, weight)
-
-    def linearized(
-        self, x: Array, projection: Projection, push: Callable[[Array], Features], weight: Any
-    ) -> tuple[Array, Callable[[Array], Array]]:
+    def linearize(self, x: Array, warm: Nuisance) -> Linearization:
+        features, push = jax.linearize(self.features, x)
+        point, projection, weight = self._point(x, features, warm)
         root = jnp.sqrt(weight)
-        residual = -root * as_real_vector(projection.residual)
-
-        def product(step: Array) -> Array:
-            return root * as_real_vector(projection.tangent(push(step))[0])
-
-        if self.prior is None:
-            return residual, product
-        distance, prior_product = jax.linearize(self.prior, x)
-        return jnp.concatenate([residual, distance]), lambda step: jnp.concatenate(
-            [product(step), prior_product(step)]
-        )
+        residual = [-root * as_real_vector(projection.residual)]
+        pushes = [lambda step: root * as_real_vector(projection.tangent(push(step))[0])]
+        if self.prior is not None:
+            distance, push_prior = jax.linearize(lambda x: self.prior(x), x)
+            residual.append(distance)
+            pushes.append(push_prior)
+        return Linearization(point, residual, lambda step: [part(step) for part in pushes])
 
     def checks(self) -> Iterator[Check]:
         yield from self.observations.checks()
@@ -204,9 +236,22 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
                         ~jnp.isfinite(values), "{} is NaN or infinite. Choose another x0.", name
                     )
 
-    def prediction(self, x: Array, coef: Arrays) -> Arrays:
-        """At deleted points too."""
-        return self.nuisance.linear.predict(self.forward(x), coef)
+    def outputs(self, x: Array, theta: Nuisance) -> Outputs:
+        likelihood, observations = self.nuisance.likelihood, self.observations
+        residual = self.nuisance.residual(self.features(x), theta.coef)
+        misfit = likelihood.value(residual, theta.noise)
+        if likelihood.one_level is not None:
+            misfit = likelihood.one_level.profiled(misfit)
+        prediction = self.nuisance.linear.predict(self.forward(x), theta.coef)  # deleted points too
+        weighted = [
+            weigh(r, d.weights) for r, d in zip(residual, observations.datasets, strict=True)
+        ]
+        return Outputs(
+            observations.structure.unflatten(prediction),
+            observations.structure.unflatten(map(jnp.subtract, observations.given, prediction)),
+            sum_of_squares(weighted),
+            -misfit - likelihood.constant(),
+        )
 
 
 def _without_redundant(equations: NormalEquations) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from jax import Array
 
 from varpro_jax._fitting import uncertainty
 from varpro_jax._fitting.bootstrap import Samples, bootstrap
+from varpro_jax._fitting.low_rank import low_rank_stderr
 from varpro_jax._fitting.nuisance import Nuisance
 from varpro_jax._fitting.posterior import Fitted
 from varpro_jax._fitting.profile import profile
@@ -24,6 +25,12 @@ def _level(level: Any) -> Any:
     if not is_traced(level) and not 0 < level < 1:
         raise ValueError(f"level must be a probability such as 0.95, got {level!r}.")
     return level
+
+
+def _positive(count: Any, name: str) -> int:
+    if not isinstance(count, numbers.Integral) or int(count) < 1:
+        raise ValueError(f"{name} must be a positive integer, got {count!r}.")
+    return int(count)
 
 
 class Fit(eqx.Module):
@@ -86,13 +93,20 @@ class Fit(eqx.Module):
         """The fitted model at new `args`. None means those of the fit."""
         return self._each(uncertainty.predict, as_args(args))
 
-    def stderr(self) -> Parameters:
+    def stderr(self, rank: int | None = None, seed: int = 0) -> Parameters:
         """Standard errors, as `.x` and `.coef`: the roots of the diagonal of `covariance`.
 
         An entry is infinite if the data do not determine it, and zero if a bound holds it. For a
         complex entry, the real and imaginary parts hold the errors of those parts.
+
+        For a large x with a prior, `rank` asks for a seeded matrix-free approximation, which has no
+        derivative. With `Prior(sigma=...)` it uses the `rank` directions that the data inform most,
+        and overstates the errors if there are more. With other priors, and for coef, it uses `rank`
+        draws from the posterior, so each error is itself uncertain by 1 / √(2 rank).
         """
-        return self._each(uncertainty.stderr)
+        if rank is None:
+            return self._each(uncertainty.stderr)
+        return self._each(low_rank_stderr, _positive(rank, "rank"), as_seed(seed))
 
     def covariance(self, joint: bool = False) -> Array:
         """The covariance (JᵀΣ⁻¹J + prior precision)⁻¹ of x, flattened; `joint` appends coef.
@@ -151,9 +165,7 @@ class Fit(eqx.Module):
         Whitened residuals are drawn with replacement within each dataset and group, given random
         signs and scaled by √(n / (n − p)). So it assumes symmetric noise. A failed refit is NaN.
         """
-        if not isinstance(samples, numbers.Integral) or samples < 1:
-            raise ValueError(f"samples must be a positive integer, got {samples!r}.")
-        return self._each(bootstrap, int(samples), as_seed(seed))
+        return self._each(bootstrap, _positive(samples, "samples"), as_seed(seed))
 
     def aic(self) -> Array:
         """Akaike's criterion 2k − 2 log L, where k counts the free x, coef and noise parameters."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._fitting.posterior import Fitted, Posterior
+from varpro_jax._fitting.posterior import AtSolution, Fitted, Posterior
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
 from varpro_jax._linalg.inputs import PyTree, is_numeric
@@ -36,7 +36,7 @@ class Statistics(NamedTuple):
 
 @compiled
 def statistics(fitted: Fitted) -> Statistics:
-    posterior = Posterior(fitted)
+    posterior = AtSolution(fitted)
     x, coef, region = posterior.x, fitted.theta.coef, posterior.region
     coef_held = (
         posterior.coef_layout.ravel(
@@ -50,14 +50,19 @@ def statistics(fitted: Fitted) -> Statistics:
         else jnp.zeros(x.shape, bool)
     )
     noise_count = sum(density.parameter_count() for density in posterior.likelihood.densities)
+    values = as_real_vector([x * posterior.problem.coordinates.unit, *coef])
+    held = jnp.concatenate([posterior.held(), coef_held])
+    if posterior.problem.suits_dense:
+        posterior = Posterior(fitted)
+        errors = jnp.concatenate([posterior.x_errors(), posterior.coef_errors()])
+        covariance = posterior.covariance(joint=coef_held.size <= _MOST_ROWS)
+        count = posterior.parameter_count
+    else:  # with a prior, the effective number of parameters would need the covariance
+        errors, covariance = jnp.full_like(values, jnp.nan), jnp.zeros((0, 0))
+        count = jnp.sum(~held) if posterior.problem.prior is None else jnp.nan
+    fixed = jnp.concatenate([fixed, jnp.zeros_like(coef_held)])
     return Statistics(
-        values=as_real_vector([x * posterior.problem.coordinates.unit, *coef]),
-        errors=jnp.concatenate([posterior.x_errors(), posterior.coef_errors()]),
-        held=jnp.concatenate([posterior.held(), coef_held]),
-        fixed=jnp.concatenate([fixed, jnp.zeros_like(coef_held)]),
-        covariance=posterior.covariance(joint=coef_held.size <= _MOST_ROWS),
-        points=posterior.likelihood.count(),
-        parameters=posterior.parameter_count + noise_count,
+        values, errors, held, fixed, covariance, posterior.likelihood.count(), count + noise_count
     )
 
 
@@ -153,10 +158,19 @@ def summary(fit: Any, fitted: Fitted) -> str:
             "  A noise parameter is at its floor: the model fits some of the data exactly, so the "
             "likelihood has no maximum.\n  Give that scale, or pool its group with others."
         )
-    lines.append(
-        f"{stats.points:.0f} data values, {stats.parameters:.4g} parameters, RSS {float(fit.rss):.7g}, "
-        f"log-likelihood {log_likelihood:.7g}, AIC {2 * stats.parameters - 2 * log_likelihood:.7g}"
-    )
+    figures = [
+        f"{stats.points:.0f} data values",
+        f"RSS {float(fit.rss):.7g}",
+        f"log-likelihood {log_likelihood:.7g}",
+    ]
+    if np.isfinite(stats.parameters):
+        figures += [
+            f"{stats.parameters:.4g} parameters",
+            f"AIC {2 * stats.parameters - 2 * log_likelihood:.7g}",
+        ]
+    lines.append(", ".join(figures))
+    if names.x_size and not stats.covariance.size:
+        lines.append("x is too large for a dense covariance. See fit.stderr(rank=...).")
     loose = np.flatnonzero(np.isinf(stats.errors))
     if loose.size:
         lines.append(

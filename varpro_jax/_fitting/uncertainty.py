@@ -45,7 +45,7 @@ def covariance(fitted: Fitted, joint: bool) -> Array:
 
 @compiled
 def at_bound(fitted: Fitted) -> Parameters:
-    posterior = Posterior(fitted)
+    posterior = AtSolution(fitted)
     held = posterior.problem.coordinates.unravel(
         posterior.held().astype(posterior.x.dtype), keep_others=False
     )

@@ -1,4 +1,4 @@
-"""Conjugate gradients that says how it ended, which `jax.scipy.sparse.linalg.cg` does not."""
+"""Conjugate gradients that can be watched and stopped, which JAX's own cannot."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.dense import matmul
+from varpro_jax._linalg.dense import matmul, positive_or
 
 
 class CGResult(NamedTuple):
     solution: Array
     steps: Array
-    converged: Array
+    residual: Array  # relative to the right-hand side, in the preconditioner's norm
+    decrease: Array  # of ½ xᵀA x − bᵀx
     negative: Array  # it met a direction of negative curvature
     first_curvature: Array  # the Rayleigh quotient along the first direction
 
@@ -32,38 +33,50 @@ def conjugate_gradients(
     rtol: Any,
     max_steps: Any,
     precondition: Callable[[Array], Array] = lambda v: v,
-    give_up: Callable[[Array], Any] = lambda solution: False,
+    is_enough: Callable[[CGResult], Any] = lambda result: False,
 ) -> CGResult:
     """Solve A x = b from x = 0 for symmetric positive semi-definite A."""
-    size = jnp.max(jnp.abs(rhs), initial=0)
-    size = jnp.where(size == 0, 1, size)  # keeps the squares below within range
-    rhs = rhs / size
     direction = precondition(rhs)
-    energy = matmul(rhs, direction)
-    target = rtol**2 * energy
+    # Scaling both keeps the products below within range.
+    size = positive_or(jnp.max(jnp.abs(direction), initial=0), 1)
+    direction /= size
+    first_energy = matmul(rhs, direction)
 
     def step(carry: _Carry) -> _Carry:
-        result, residual, direction, energy, _ = carry
+        old, residual, direction, energy, _ = carry
         product = operator(direction)
         curvature = matmul(direction, product)
         length = jnp.where(curvature > 0, energy / curvature, 0)
-        solution = result.solution + length * direction
         residual = residual - length * product
-        smoothed = precondition(residual)
+        smoothed = precondition(residual) / size
         new_energy = matmul(residual, smoothed)
-        first = jnp.where(
-            result.steps == 0, curvature / matmul(direction, direction), result.first_curvature
+        first = jax.lax.cond(
+            old.steps == 0,
+            lambda: curvature / matmul(direction, direction),
+            lambda: old.first_curvature,
         )
-        result = CGResult(solution, result.steps + 1, new_energy <= target, curvature < 0, first)
-        running = (curvature > 0) & (new_energy > target) & (result.steps < max_steps)
-        running &= jnp.logical_not(give_up(solution * size))
+        result = CGResult(
+            old.solution + length * direction,
+            old.steps + 1,
+            jnp.sqrt(jnp.abs(new_energy / first_energy)),
+            old.decrease + 0.5 * length * energy,
+            curvature < 0,
+            first,
+        )
+        running = (curvature > 0) & (result.residual > rtol) & (result.steps < max_steps)
+        running &= jnp.logical_not(is_enough(result))
         return _Carry(
             result, residual, smoothed + new_energy / energy * direction, new_energy, running
         )
 
-    start = CGResult(
-        jnp.zeros_like(rhs), jnp.int32(0), energy == 0, jnp.bool_(False), jnp.zeros_like(energy)
-    )
-    carry = _Carry(start, rhs, direction, energy, energy > 0)
-    result = jax.lax.while_loop(lambda carry: carry.running, step, carry).result
-    return result._replace(solution=result.solution * size)
+    zero = jnp.zeros_like(first_energy)
+    unsolved = (first_energy != 0).astype(rhs.dtype)
+    start = CGResult(jnp.zeros_like(rhs), jnp.int32(0), unsolved, zero, jnp.bool_(False), zero)
+    carry = _Carry(start, rhs, direction, first_energy, first_energy > 0)
+    return jax.lax.while_loop(lambda carry: carry.running, step, carry).result
+
+
+def solve_to_tolerance(operator: Callable[[Array], Array], rhs: Array, rtol: float) -> Array:
+    """The solution, or NaN if conjugate gradients does not reach it."""
+    result = conjugate_gradients(operator, rhs, rtol, min(10 * rhs.size, 20_000))
+    return jnp.where(result.residual <= rtol, result.solution, jnp.nan)

@@ -1,6 +1,7 @@
 """Parameters as the one real vector, of entries near 1, that solvers work on."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jax import Array
 from varpro_jax._linalg.dense import as_real_vector, power_of_two
 from varpro_jax._linalg.inputs import (
     PyTree,
+    as_floats,
     is_array,
     is_numeric,
     leaf_names,
@@ -30,6 +32,16 @@ class _Slot(NamedTuple):
     @property
     def size(self) -> int:
         return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+
+def _split(vector: Array, sizes: tuple[int, ...]) -> list[Array]:
+    return jnp.split(vector, np.cumsum(sizes, dtype=int)[:-1])
+
+
+def leafwise(statistic: Callable[[Array], Array], vector: Array, sizes: tuple[int, ...]) -> Array:
+    """Each entry replaced by a statistic of its leaf."""
+    parts = _split(vector, sizes)
+    return jnp.concatenate([jnp.full_like(part, statistic(part)) for part in parts if part.size])
 
 
 class Coordinates(eqx.Module):
@@ -61,13 +73,16 @@ class Coordinates(eqx.Module):
         if uniform:
             sizes = jnp.full_like(sizes, jnp.max(sizes, initial=0))
         elif sizes.size > SMALL:
-            parts = self._split(sizes)
-            sizes = jnp.concatenate([jnp.full_like(p, jnp.max(p, initial=0)) for p in parts])
+            sizes = self.leafwise(jnp.max, sizes)
         return Coordinates(power_of_two(sizes), self.others, self.structure, self.slots)
 
-    def _split(self, vector: Array) -> list[Array]:
-        ends = np.cumsum([slot.size for slot in self.slots if slot], dtype=int)
-        return jnp.split(vector, ends[:-1])
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """How many entries of the vector each leaf has."""
+        return tuple(slot.size for slot in self.slots if slot)
+
+    def leafwise(self, statistic: Callable[[Array], Array], vector: Array) -> Array:
+        return leafwise(statistic, vector, self.sizes)
 
     def ravel(self, tree: PyTree) -> Array:
         leaves = [
@@ -78,7 +93,7 @@ class Coordinates(eqx.Module):
         return as_real_vector([self.unit[:0], *leaves]).astype(self.unit.dtype)
 
     def unravel(self, vector: Array, keep_others: bool = True) -> PyTree:
-        parts = iter(self._split(vector))
+        parts = iter(_split(vector, self.sizes))
 
         def leaf(slot: _Slot) -> Array:
             part = next(parts)
@@ -93,6 +108,19 @@ class Coordinates(eqx.Module):
 
     def flatten(self, tree: PyTree) -> Array:
         return self.ravel(tree) / self.unit
+
+    def checked_flatten(self, tree: PyTree, name: str) -> Array:
+        """Flatten what a user's function returned, which should be like x."""
+        tree = as_floats(tree)
+        leaves, structure = jax.tree.flatten(tree)
+        found = [jnp.shape(leaf) for leaf in leaves if is_numeric(leaf)]
+        wanted = [slot.shape for slot in self.slots if slot]
+        if structure != self.structure or found != wanted:
+            raise ValueError(
+                f"{name} must return a pytree like x, {self.structure} with shapes {wanted}, got "
+                f"{structure} with shapes {found}."
+            )
+        return self.flatten(tree)
 
     def unflatten(self, z: Array) -> PyTree:
         return self.unravel(z * self.unit)

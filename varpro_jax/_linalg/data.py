@@ -1,6 +1,6 @@
 """Observations, their weights and groups, and the metrics that whiten their residuals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -32,15 +32,27 @@ class Metric(NamedTuple):
     weights: Array | None = None  # broadcasts against y, with length 1 where it is constant
     mixing: Array | None = None  # acts on the last axis
     level: Any = 1.0  # also scales the penalty on coefficients
+    operator: Callable[[Array], Array] | None = None  # any linear map, in place of `mixing`
+
+    @property
+    def couples(self) -> bool:
+        return self.mixing is not None or self.operator is not None
+
+    def _inverse_mixing(self) -> Array | None:
+        if self.operator is not None:
+            raise ValueError("A bootstrap or prediction band needs cov or sigma, not whiten.")
+        return None if self.mixing is None else jnp.linalg.inv(self.mixing)
 
     def whiten(self, values: Array) -> Array:
         values = weigh(values, self.weights) * self.level
+        if self.operator is not None:
+            return self.operator(values)
         return values if self.mixing is None else matmul(values, self.mixing.T)
 
     def unwhiten(self, values: Array) -> Array:
         """The inverse of `whiten`, with zero at deleted points."""
-        if self.mixing is not None:
-            values = matmul(values, jnp.linalg.inv(self.mixing).T)
+        if (inverse := self._inverse_mixing()) is not None:
+            values = matmul(values, inverse.T)
         values = values / self.level
         return (
             values
@@ -50,8 +62,8 @@ class Metric(NamedTuple):
 
     def deviation(self, one: Array) -> Array:
         """The standard deviation of each residual that this metric whitens."""
-        if self.mixing is not None:
-            one = jnp.linalg.norm(jnp.linalg.inv(self.mixing), axis=1)
+        if (inverse := self._inverse_mixing()) is not None:
+            one = jnp.linalg.norm(inverse, axis=1)
         return one / self.level / (1 if self.weights is None else self.weights)
 
 
@@ -105,16 +117,14 @@ def as_labels(groups: PyTree) -> PyTree:
     return groups
 
 
-def count_groups(groups: PyTree, given: int | None) -> int | None:
-    """The number of groups, which fixes shapes and so must be known before tracing."""
+def count_groups(groups: PyTree, given: int | None, *values: Any) -> int | None:
+    """The number of groups, which fixes shapes. `values` may have an entry for each group."""
     leaves = jax.tree.leaves(groups)
     if not leaves or given is not None:
         return int(given) if leaves and given is not None else None
     if any(is_traced(leaf) for leaf in leaves):
-        raise TypeError(
-            "groups is traced, so the number of groups is not known. Pass num_groups, or make "
-            "this object outside jit."
-        )
+        lengths = [len(value) for value in values if getattr(value, "ndim", 0) == 1]
+        return lengths[0] if lengths else sum(leaf.size for leaf in leaves)
     count = max(int(np.max(np.asarray(leaf), initial=0)) for leaf in leaves) + 1
     if count > 10**7:
         raise ValueError(f"groups must be labels 0, 1, 2, ..., but one is {count - 1}.")

@@ -19,6 +19,28 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def gram(make_rows: Callable[[], Array]) -> Array:
+    """rows @ rowsᵀ, to at least four digits in every direction, which is all that a step needs.
+
+    For long rows, XLA's float32 product on a CPU takes a third of the time of its float64 one. So
+    that is tried first, and kept if it proves well conditioned. The rows come from a function, so
+    that a float64 copy is made only if it is needed.
+    """
+
+    def exact() -> Array:
+        rows = make_rows()
+        return matmul(rows, rows.T)
+
+    rows = make_rows()
+    if rows.dtype != jnp.float64 or len(rows) > 100 or rows.size < 2**18:
+        return matmul(rows, rows.T)
+    single = jax.lax.optimization_barrier(rows.astype(jnp.float32).T)  # the faster layout
+    rough = matmul(single.T, single).astype(rows.dtype)
+    in_range = jnp.all(jnp.diagonal(rough) > 1e-20)
+    good = in_range & (jnp.linalg.eigvalsh(equilibrated(rough)[0])[0] > 0.01)
+    return jax.lax.cond(good, lambda: rough, exact)
+
+
 def adjoint(matrix: Array) -> Array:
     return jnp.conj(jnp.swapaxes(matrix, -1, -2))
 
@@ -57,6 +79,22 @@ def power_of_two(sizes: Array) -> Array:
 def columns_of(operator: Callable[[Array], PyTree], like: Array) -> PyTree:
     """A linear operator applied to each unit vector, stacked along a new first axis."""
     return jax.vmap(operator)(jnp.eye(like.size, dtype=like.dtype))
+
+
+def by_columns(operator: Callable[[Array], PyTree], like: Array) -> PyTree:
+    """As `columns_of`, one at a time, so that memory is that of one product."""
+    return jax.lax.map(operator, jnp.eye(like.size, dtype=like.dtype))
+
+
+def has_forward_mode(function: Callable[[Array], PyTree], x: Array) -> bool:
+    """False for a function with only a reverse-mode rule, as ODE solvers often have."""
+    try:
+        jax.eval_shape(jax.vmap(lambda v: jax.jvp(function, (x,), (v,))), x[None])
+    except TypeError as error:
+        if "custom_vjp" not in str(error):
+            raise
+        return False
+    return True
 
 
 def value_and_jacobian(function: Callable[[Array], PyTree], x: Array) -> tuple[PyTree, PyTree]:

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from varpro_jax._linalg.inputs import PyTree, is_array
+from varpro_jax._linalg.memory import current_limit
 
 T = TypeVar("T")
 
@@ -85,13 +86,13 @@ class _Static:
             self.key = (value, *_captured(value, set()))
         elif is_array(value):  # of strings or objects
             self.key = _ByIdentity(value)
-        elif isinstance(value, _PLAIN_VALUES) or self._is_stable(value):
+        elif isinstance(value, _PLAIN_VALUES) or self.is_stable(value):
             self.key = (type(value), value)
         else:
             self.key = object()  # it may have been mutated, so trace again
 
     @staticmethod
-    def _is_stable(value: Any) -> bool:
+    def is_stable(value: Any) -> bool:
         try:
             hash(value)
         except TypeError:
@@ -147,25 +148,48 @@ class Packed:
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` for positional arguments and results that are arbitrary pytrees."""
 
-    def run(arguments: Packed) -> Packed:
+    def run(limit: int, arguments: Packed) -> Packed:
         # Without this, float32 products drop to reduced precision on a GPU.
         with jax.default_matmul_precision("highest"):
             return Packed.of(function(*arguments.unpack()))
 
     run.__name__ = function.__name__.lstrip("_")
-    jitted = jax.jit(run)
+    jitted = jax.jit(run, static_argnums=0)  # the memory limit steers the tracing
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        return jitted(Packed.of(arguments)).unpack()
+        return jitted(current_limit(), Packed.of(arguments)).unpack()
 
     return call
 
 
+@jax.tree_util.register_pytree_node_class
+class _Leafless:
+    """A function as a pytree without leaves, so that what holds it can pass through `jax.jit`."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__ = function
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self.__wrapped__(*arguments, **keywords)
+
+    def __repr__(self) -> str:
+        return repr(self.__wrapped__)
+
+    def tree_flatten(self) -> tuple[tuple[()], _Static]:
+        return (), _Static(self.__wrapped__)
+
+    @classmethod
+    def tree_unflatten(cls, static: _Static, _: Any) -> "_Leafless":
+        return cls(static.value)
+
+
 def as_function(function: Any) -> Any:
-    """A `functools.partial` as a pytree, so that the arrays it binds are not baked in."""
+    """A user's function as a pytree, whose leaves are any arrays that a partial binds."""
     if type(function) is functools.partial:
-        return _Bound(function.func, function.args, function.keywords)
+        return _Bound(as_function(function.func), function.args, function.keywords)
+    if callable(function) and jax.tree_util.all_leaves([function]) and _Static.is_stable(function):
+        return _Leafless(function)
     return function
 
 

@@ -31,8 +31,8 @@ class NormalEquations(NamedTuple):
     def of(cls, projected: PyTree, raw: PyTree, residual: PyTree) -> "NormalEquations":
         """From the rows of Jᵀ, with and without projection."""
         rows = as_real_vector(projected, 1)
-        raw_sizes = jnp.sum(abs_squared(as_real_vector(raw, 1)), axis=1)
-        return cls(matmul(rows, rows.T), -matmul(rows, as_real_vector(residual)), raw_sizes)
+        sizes = jnp.sum(abs_squared(as_real_vector(raw, 1)), axis=1)
+        return cls(matmul(rows, rows.T), -matmul(rows, as_real_vector(residual)), sizes)
 
 
 class Spread(NamedTuple):

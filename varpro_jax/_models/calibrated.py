@@ -36,7 +36,8 @@ class Calibrated(Model):
         F: the function `F(x, args)`, shaped like y.
         groups: integer labels 0, 1, 2, ... that broadcast against y. A label means the same gain in
             every dataset. None means one gain for all the data.
-        num_groups: needed only if `groups` is traced.
+        num_groups: how many groups there are. Give it if `groups` is traced, or the estimates are
+            padded to one for each entry of `groups`.
 
     >>> t, groups = jnp.array([0.0, 1.0, 0.0, 1.0]), [0, 0, 1, 1]
     >>> model = vp.Calibrated(lambda k, t: k**t, groups)
@@ -94,7 +95,7 @@ class _Gains(LinearPart):
         solved: Arrays | None = None,
         keep: bool = False,
     ) -> Projection:
-        if any(metric.mixing is not None for metric in metrics):
+        if any(metric.couples for metric in metrics):
             return _Jointly(self, features, targets, metrics, keep)
         return _Separately(self, features, targets, metrics)
 

@@ -7,6 +7,7 @@ With c = Φ⁺y, r = y − Φc and P = I − ΦΦ⁺, Golub and Pereyra's deriva
 and Kaufman's leaves out the second term. The two terms are orthogonal.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -108,10 +109,11 @@ class _Coupled(_PerColumn):
     """One problem for all coefficients, when noise is correlated across columns that differ."""
 
     def design(self, basis: Array) -> Array:
-        assert self.metric.mixing is not None
-        rows = jnp.swapaxes(super().design(basis), 0, 1)[:, None]
-        mixed = self.metric.mixing[:, :, None] * rows
-        return mixed.reshape(1, mixed.shape[0] * mixed.shape[1], -1)
+        def column(coef: Array) -> Array:
+            return self.columns(Terms(basis, None).predict(self.from_batch(coef)))[0, :, 0]
+
+        size = basis.shape[-1] * math.prod(self.y_shape[1:])
+        return jax.vmap(column, out_axes=1)(jnp.eye(size, dtype=basis.dtype))[None]
 
     def columns(self, values: Array) -> Array:
         whitened = self.metric._replace(level=1.0).whiten(jnp.broadcast_to(values, self.y_shape))
@@ -121,15 +123,17 @@ class _Coupled(_PerColumn):
         return coef.T.reshape(1, -1, 1)
 
     def from_batch(self, coef: Array) -> Array:
-        return coef.reshape(self.y_shape[1], -1).T
+        return coef.reshape(*self.y_shape[1:], -1).T
 
     def tiled(self, matrix: Array) -> Array:
-        return jnp.kron(jnp.eye(self.y_shape[1], dtype=matrix.dtype), matrix)
+        return jnp.kron(jnp.eye(math.prod(self.y_shape[1:]), dtype=matrix.dtype), matrix)
 
 
 def _layout(
     basis: Array, y_shape: tuple[int, ...], metric: Metric, limits: Restrictions, keep: bool
 ) -> _Shared:
+    if metric.operator is not None:
+        return _Coupled(metric, y_shape)
     if len(y_shape) == 1:
         return _Shared(metric, y_shape)
     rows, columns = (1, 1) if metric.weights is None else metric.weights.shape

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from varpro_jax._linalg.data import Arrays, Dataset, Metric
-from varpro_jax._linalg.dense import sum_of_squares
+from varpro_jax._linalg.dense import as_real_vector, gram, matmul, sum_of_squares
 from varpro_jax._linalg.inputs import PyTree
 from varpro_jax._models.base import (
     Features,
     LinearPart,
     Model,
+    NormalEquations,
     Projection,
     one_for_each,
     require_shaped_like,
@@ -28,10 +30,10 @@ class Plain(Model):
         self, features: Features, datasets: list[Dataset], structure: Any
     ) -> LinearPart:
         require_shaped_like(features, datasets, "model(x, args)")
-        return _NoCoefficients()
+        return NoCoefficients()
 
 
-class _NoCoefficients(LinearPart):
+class NoCoefficients(LinearPart):
     def predict(self, features: Features, coef: Arrays) -> Arrays:
         return features
 
@@ -61,3 +63,16 @@ class _Identity(Projection):
     def tangent(self, change: Features) -> tuple[Arrays, Arrays]:
         whitened = self._whiten(change)
         return whitened, whitened
+
+    def normal_equations(self, jacobian: Features) -> NormalEquations:
+        matrix = gram(lambda: as_real_vector(jax.vmap(self._whiten)(jacobian), 1))
+        # Whitening the residual twice is cheaper than keeping the whitened Jacobian.
+        like = [rows[0] for rows in jacobian]
+        (pull,) = jax.linear_transpose(lambda f: as_real_vector(self._whiten(f)), like)(
+            as_real_vector(self.residual)
+        )
+        gradient = -sum(
+            matmul(rows.reshape(len(rows), -1), own.ravel()).real
+            for rows, own in zip(jacobian, pull, strict=True)
+        )
+        return NormalEquations(matrix, gradient, jnp.zeros_like(gradient))

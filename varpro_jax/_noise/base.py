@@ -56,6 +56,10 @@ class Density(eqx.Module):
     def value(self, residual: Arrays, theta: PyTree) -> Array:
         """The negative log-likelihood, less `constant()`."""
 
+    def value_at_estimate(self, residual: Arrays, theta: PyTree) -> Array:
+        """The same, straight after `estimate`, which may know it already. Not differentiable."""
+        return self.value(residual, theta)
+
     def constant(self) -> Any:
         """Terms that do not depend on x, and whose rounding would blur those that do."""
         return 0.0

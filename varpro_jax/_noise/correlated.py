@@ -1,7 +1,7 @@
 """Gaussian noise that is correlated along the last axis of y."""
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,7 +19,8 @@ from varpro_jax._linalg.dense import (
     power_of_two,
     sum_of_squares,
 )
-from varpro_jax._linalg.inputs import PyTree, as_floats, as_seed, spread
+from varpro_jax._linalg.inputs import PyTree, as_floats, as_seed, require_callable, spread
+from varpro_jax._linalg.staging import hoisted
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise, Working
 
 
@@ -61,10 +62,61 @@ def _log_normalizer(mixing: Array, used: Any) -> Array:
     return jnp.sum(jnp.where(used, logs, 0))
 
 
-class KnownCovariance(Density):
+class _Known(Density):
     is_constant: ClassVar[bool] = True
 
     noise: Noise
+
+    def information(self, residual: Arrays, theta: None) -> list[Metric]:
+        return self.first_metrics()
+
+    def value(self, residual: Arrays, theta: None) -> Array:
+        pairs = zip(self.first_metrics(), residual, strict=True)
+        return 0.5 * sum_of_squares([metric.whiten(r) for metric, r in pairs])
+
+    def reported(self, residual: Arrays, theta: None) -> Noise:
+        return self.noise
+
+
+class KnownOperator(_Known):
+    operators: list[Callable[[Array], Array]]
+
+    @classmethod
+    def of(
+        cls, noise: Noise, whiten: Callable[[Array], Array], datasets: list[Dataset]
+    ) -> "KnownOperator":
+        require_callable(whiten, "whiten", "whiten(residual)")
+        traced = [hoisted(lambda r: jnp.asarray(whiten(r)).astype(r.dtype), d.y) for d in datasets]
+        return cls(
+            datasets,
+            noise,
+            [_InType(each, d.y.dtype) for each, d in zip(traced, datasets, strict=True)],
+        )
+
+    def first_metrics(self) -> list[Metric]:
+        return [Metric(operator=operator) for operator in self.operators]
+
+    def constant(self) -> Any:
+        return HALF_LOG_TWO_PI * sum(d.parts * d.y.size for d in self.datasets)
+
+    def checks(self) -> Iterator[Check]:
+        for dataset in self.datasets:
+            yield Check(
+                ~dataset.present,
+                "{} is deleted, which whiten cannot allow for. Use cov.",
+                dataset.name,
+            )
+
+
+class _InType(eqx.Module):
+    function: Callable[[Array], Array]
+    dtype: Any = eqx.field(static=True)
+
+    def __call__(self, values: Array) -> Array:
+        return self.function(values.astype(self.dtype))
+
+
+class KnownCovariance(_Known):
     covs: Arrays  # with deleted entries made independent, which leaves the marginal of the rest
 
     @classmethod
@@ -90,22 +142,12 @@ class KnownCovariance(Density):
     def first_metrics(self) -> list[Metric]:
         return [Metric(mixing=inverse_root(cov)) for cov in self.covs]
 
-    def information(self, residual: Arrays, theta: None) -> list[Metric]:
-        return self.first_metrics()
-
-    def value(self, residual: Arrays, theta: None) -> Array:
-        pairs = zip(self.first_metrics(), residual, strict=True)
-        return 0.5 * sum_of_squares([metric.whiten(r) for metric, r in pairs])
-
     def constant(self) -> Any:
         def each(cov: Array, present: Array) -> Array:
             rows = jnp.sum(jnp.any(present, axis=1), dtype=self.dtype)
             return rows * _log_normalizer(inverse_root(cov), jnp.any(present, axis=0))
 
         return self.parts * sum(map(each, self.covs, map(_present, self.datasets)))
-
-    def reported(self, residual: Arrays, theta: None) -> Noise:
-        return self.noise
 
     def checks(self) -> Iterator[Check]:
         for cov, dataset in zip(self.covs, self.datasets, strict=True):

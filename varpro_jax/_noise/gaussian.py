@@ -9,8 +9,9 @@ from jax import Array
 from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups, weigh
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
 from varpro_jax._linalg.inputs import PyTree, as_floats
+from varpro_jax._linalg.staging import as_function
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise
-from varpro_jax._noise.correlated import KnownCovariance
+from varpro_jax._noise.correlated import KnownCovariance, KnownOperator
 from varpro_jax._noise.scaled import ScaledDensity
 
 
@@ -25,7 +26,10 @@ class Gaussian(Noise):
             entry for each group.
         cov: instead, the known covariance matrix along the last axis of y.
         groups: integer labels 0, 1, 2, ... that broadcast against y.
-        num_groups: needed only if `groups` is traced.
+        whiten: instead of sigma or cov, a linear function W of a residual shaped like y, where WᴴW is
+            the known inverse covariance. The log-likelihood then lacks the constant log det W.
+        num_groups: how many groups there are. Give it if `groups` is traced, or the estimates are
+            padded to one for each entry of `groups`.
 
     >>> noise = vp.Gaussian(groups=[0, 0, 1, 1])
     >>> fit = vp.fit(lambda mean, _: jnp.full(4, mean), 0.5, [-1, 1, -3, 3], noise=noise)
@@ -36,6 +40,7 @@ class Gaussian(Noise):
     sigma: PyTree
     cov: PyTree
     groups: PyTree
+    whiten: PyTree
     num_groups: int | None = eqx.field(static=True)
 
     def __init__(
@@ -44,19 +49,23 @@ class Gaussian(Noise):
         cov: PyTree = None,
         groups: PyTree = None,
         *,
+        whiten: PyTree = None,
         num_groups: int | None = None,
     ) -> None:
-        if cov is not None and not (sigma is None and groups is None):
-            raise ValueError("vp.Gaussian takes cov alone, without sigma or groups.")
+        if (cov is not None) + (whiten is not None) + (sigma is not None or groups is not None) > 1:
+            raise ValueError("vp.Gaussian takes cov or whiten alone, without sigma or groups.")
+        self.whiten = as_function(whiten)
         self.sigma, self.cov = as_floats((sigma, cov))
         self.groups = as_labels(groups)
-        self.num_groups = count_groups(self.groups, num_groups)
+        self.num_groups = count_groups(self.groups, num_groups, self.sigma)
 
     @property
     def _has_one_unknown_level(self) -> bool:
-        return self.sigma is None and self.cov is None and self.groups is None
+        return all(option is None for option in (self.sigma, self.cov, self.groups, self.whiten))
 
     def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density:
+        if self.whiten is not None:
+            return KnownOperator.of(self, self.whiten, datasets)
         if self.cov is not None:
             return KnownCovariance.of(self, self.cov, datasets, outline)
         groups = Groups.of(self.groups, self.num_groups, outline, datasets)

@@ -1,7 +1,6 @@
 """Laplace noise: the least sum of absolute residuals."""
 
 import math
-import os
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +14,7 @@ from varpro_jax._linalg.inputs import PyTree, as_floats
 from varpro_jax._noise.base import Noise, Working
 from varpro_jax._noise.scaled import ScaledDensity
 
-_LEAST_BEND = float(os.environ.get("BEND", 0.02))
+_LEAST_BEND = 0.02  # keeps the curvature positive while the duals are still wrong
 
 
 class Laplace(Noise):
@@ -39,7 +38,7 @@ class Laplace(Noise):
     ) -> None:
         self.scale = as_floats(scale)
         self.groups = as_labels(groups)
-        self.num_groups = count_groups(self.groups, num_groups)
+        self.num_groups = count_groups(self.groups, num_groups, self.scale)
 
     def _bind(self, datasets: list[Dataset], outline: PyTree) -> "_Density":
         groups = Groups.of(self.groups, self.num_groups, outline, datasets)

@@ -101,6 +101,9 @@ class Likelihood(eqx.Module):
     def value(self, residual: Arrays, theta: list[PyTree]) -> Array:
         return sum(self.each(lambda d, r, t: d.value(r, t), residual, theta))
 
+    def value_at_estimate(self, residual: Arrays, theta: list[PyTree]) -> Array:
+        return sum(self.each(lambda d, r, t: d.value_at_estimate(r, t), residual, theta))
+
     def constant(self) -> Any:
         """What `value` lacks of the negative log-likelihood of y."""
         constant = sum(density.constant() for density in self.densities)

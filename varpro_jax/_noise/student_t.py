@@ -16,17 +16,14 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or
 from varpro_jax._linalg.inputs import PyTree, as_floats
 from varpro_jax._linalg.quantiles import student_t_half_width
-from varpro_jax._linalg.staging import select, when
+from varpro_jax._linalg.staging import select, tangent_of, when
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Noise, Working, per_group
 from varpro_jax._noise.scaled import ScaledDensity
 from varpro_jax._optimize.constraints import Bounds
-from varpro_jax._optimize.derivative import differentiable
-from varpro_jax._optimize.problem import ScalarProblem
 
 LEAST_DOF = 0.25  # the likelihood is unbounded as dof and scale go to zero together
 MOST_DOF = 1e10
@@ -45,7 +42,8 @@ class StudentT(Noise):
         dof: the degrees of freedom, up to infinity: a number, or one for each group.
         scale: the scale. It broadcasts against y or, with `groups`, has one entry for each group.
         groups: integer labels 0, 1, 2, ... that broadcast against y.
-        num_groups: needed only if `groups` is traced.
+        num_groups: how many groups there are. Give it if `groups` is traced, or the estimates are
+            padded to one for each entry of `groups`.
 
     >>> y = [0.9, 1.1, 1.0, 0.8, 1.2, 50.0]
     >>> fit = vp.fit(lambda level, _: jnp.full(6, level), 2.0, y, noise=vp.StudentT(dof=2))
@@ -68,7 +66,7 @@ class StudentT(Noise):
     ) -> None:
         self.dof, self.scale = as_floats((dof, scale))
         self.groups = as_labels(groups)
-        self.num_groups = count_groups(self.groups, num_groups)
+        self.num_groups = count_groups(self.groups, num_groups, self.dof, self.scale)
 
     @property
     def effectively_gaussian(self) -> Array:
@@ -117,12 +115,13 @@ def _phi(u: Array) -> Array:
 
 class _Theta(NamedTuple):
     values: Array  # s and η, stacked: (2, *groups)
-    known: Array
+    least: Array  # the value there; infinite before the first estimate
 
 
 class _Newton(NamedTuple):
     values: Array
     value: Array
+    gradient: Array
     step: Array
     done: Array
     count: Array
@@ -132,7 +131,7 @@ class _Density(ScaledDensity):
     noise: StudentT
     dof: Array | None
 
-    def _limits(self) -> Bounds:
+    def limits(self) -> Bounds:
         """Of `values`. A given parameter is held at zero there, and enters by another way."""
         zero = jnp.zeros_like(self.counts)
         s = (
@@ -155,41 +154,54 @@ class _Density(ScaledDensity):
     def _normalizer(self, eta: Array) -> Array:
         return _gamma_term(eta) if self.parts == 1 else jnp.zeros_like(eta)
 
-    def value_at(self, residual: Arrays, values: Array) -> Array:
+    def value(self, residual: Arrays, theta: _Theta) -> Array:
+        values = theta.values
         eta, d = self._eta(values), self.parts
         sums = self.groups.sum([q * _phi(u) for q, u in self._squares(residual, values)])
         return jnp.sum(
             self.counts * (d * values[0] + self._normalizer(eta)) + 0.5 * (1 + d * eta) * sums
         )
 
-    def value(self, residual: Arrays, theta: _Theta) -> Array:
-        return self.value_at(residual, theta.values)
+    def value_at_estimate(self, residual: Arrays, theta: _Theta) -> Array:
+        return theta.least
 
     def constant(self) -> Array:
         return self.parts * (self.log_units() + HALF_LOG_TWO_PI * jnp.sum(self.counts))
 
-    def _derivatives(
-        self, residual: Arrays, values: Array
-    ) -> tuple[Array, Array, tuple[Array, ...]]:
-        """The value, gradient and Hessian of each group, from one logarithm for each point."""
+    def careful_sums(self, residual: Arrays, values: Array) -> list[Array]:
+        """Of L = q φ(u), its two derivatives in η, q / (1 + u), and the square of that."""
 
         def terms(q: Array, u: Array) -> tuple[Array, ...]:
             small, near, far = _series_range(u)
-            damped, phi, ratio = q / (1 + u), _phi(u), q / far
-            first = jnp.where(
-                small,
-                q * q * _polynomial(_PHI_SERIES.deriv().coef, near),
-                ratio * (damped - q * phi),
-            )
-            second = jnp.where(
-                small,
-                q * q * q * _polynomial(_PHI_SERIES.deriv(2).coef, near),
-                -ratio * (damped**2 + 2 * first),
-            )
-            return q * phi, first, second, damped, damped / (1 + u), damped**2
+            damped, log, ratio = q / (1 + u), q * _phi(u), q / far
+            slope, bend = (_polynomial(_PHI_SERIES.deriv(k).coef, near) for k in (1, 2))
+            first = jnp.where(small, q * q * slope, ratio * (damped - log))
+            second = jnp.where(small, q * q * q * bend, -ratio * (damped**2 + 2 * first))
+            return log, first, second, damped, damped**2
 
-        each = [terms(q, u) for q, u in self._squares(residual, values)]
-        log, first, second, damped, twice, squared = self.groups.sums(each)
+        return self.groups.sums([terms(q, u) for q, u in self._squares(residual, values)])
+
+    def _quick_sums(self, residual: Arrays, values: Array) -> list[Array]:
+        """The same from three sums, whose differences cancel as η goes to zero."""
+
+        def quick() -> list[Array]:
+            each = [
+                (jnp.log(1 + u), q / (1 + u), (q / (1 + u)) ** 2)
+                for q, u in self._squares(residual, values)
+            ]
+            log, damped, squared = self.groups.sums(each)
+            first = (damped - log / eta) / eta
+            return [log / eta, first, -(squared + 2 * first) / eta, damped, squared]
+
+        eta = self._eta(values)
+        heavy = jnp.all(eta > (0.02 if eta.dtype == np.float64 else 0.1))
+        return jax.lax.cond(heavy, quick, lambda: self.careful_sums(residual, values))
+
+    def derivatives(
+        self, sums: list[Array], values: Array
+    ) -> tuple[Array, Array, tuple[Array, ...]]:
+        """The value, gradient and Hessian of each group."""
+        log, first, second, damped, squared = sums
         eta, d, n = self._eta(values), self.parts, self.counts
         one = jnp.ones_like(eta)
         (gamma, slope), (_, bend) = jax.jvp(
@@ -199,7 +211,7 @@ class _Density(ScaledDensity):
         value = n * (d * values[0] + gamma) + 0.5 * tail * log
         gradient = jnp.stack([n * d - tail * damped, n * slope + 0.5 * (d * log + tail * first)])
         hessian = (
-            2 * tail * twice,
+            2 * tail * (damped - eta * squared),
             tail * squared - d * damped,
             n * bend + d * first + 0.5 * tail * second,
         )
@@ -207,7 +219,7 @@ class _Density(ScaledDensity):
 
     def _newton_step(self, values: Array, gradient: Array, hessian: tuple[Array, ...]) -> Array:
         """A bounded descent step for each group, by eliminating s from the 2-by-2 system."""
-        limits = self._limits()
+        limits = self.limits()
         free = limits.free(values, gradient) & (self.counts > 0)
         ss, se, ee = hessian
         compliance = jnp.where(
@@ -225,12 +237,14 @@ class _Density(ScaledDensity):
         return step / jnp.maximum(1, jnp.abs(step[0]) / 4)
 
     def first_theta(self) -> _Theta:
-        return _Theta(jnp.zeros((2, *self.groups.shape), self.dtype), jnp.bool_(False))
+        return _Theta(
+            jnp.zeros((2, *self.groups.shape), self.dtype), jnp.full((), jnp.inf, self.dtype)
+        )
 
     def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
         if self.given is not None and self.dof is not None:
-            return warm, True
-        limits, eps = self._limits(), epsilon(self.dtype)
+            return warm._replace(least=self.value(residual, warm)), True
+        limits, eps = self.limits(), epsilon(self.dtype)
 
         def cold_start(values: Array) -> Array:
             s = (
@@ -245,34 +259,35 @@ class _Density(ScaledDensity):
 
         def iterate(state: _Newton) -> _Newton:
             trial = limits.project(state.values + state.step)
-            value, gradient, hessian = self._derivatives(residual, trial)
-            lower = value <= state.value + 16 * eps * (jnp.abs(value) + self.counts)
+            value, gradient, hessian = self.derivatives(self._quick_sums(residual, trial), trial)
+            lower = value <= state.value + 128 * eps * (jnp.abs(value) + self.counts)
             step = self._newton_step(trial, gradient, hessian)
             # The error after so small a Newton step is its square, so it is taken unseen.
-            done = jnp.all(jnp.abs(step) <= eps**0.45 * (1 + jnp.abs(trial)), axis=0)
-            accepted = _Newton(trial, value, step, done, state.count)
+            done = jnp.all(jnp.abs(step) <= eps**0.35 * (1 + jnp.abs(trial)), axis=0)
+            accepted = _Newton(trial, value, gradient, step, done, state.count)
             halved = state._replace(
                 step=state.step / 2, done=jnp.all(jnp.abs(state.step) <= eps, axis=0)
             )
-            new = select(state.done, state[:4], select(lower, accepted[:4], halved[:4]))
+            new = select(state.done, state[:-1], select(lower, accepted[:-1], halved[:-1]))
             return _Newton(*new, state.count + 1)
 
-        start = when(~warm.known, cold_start, warm.values)
+        start = when(~jnp.isfinite(warm.least), cold_start, warm.values)
         endless, no = jnp.full_like(self.counts, jnp.inf), jnp.zeros(self.groups.shape, bool)
         end = jax.lax.while_loop(
             lambda state: ~jnp.all(state.done) & (state.count < _MOST_STEPS),
             iterate,
-            _Newton(start, endless, jnp.zeros_like(start), no, jnp.int32(0)),
+            _Newton(start, endless, jnp.zeros_like(start), jnp.zeros_like(start), no, jnp.int32(0)),
         )
-        found = _Theta(limits.project(end.values + end.step), jnp.bool_(True))
+        values = limits.project(end.values + end.step)
+        found = _Theta(
+            values, jnp.sum(end.value) + 0.5 * jnp.sum(end.gradient * (values - end.values))
+        )
         return found, jnp.all(end.done & jnp.isfinite(end.value))
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
-        flat = theta.values.ravel()
-        problem = ScalarProblem(Coordinates.of(flat, flat.dtype), _AtResidual(self, residual))
-        limits = jax.tree.map(jnp.ravel, self._limits())
-        flat = differentiable(problem, limits, flat, None, jnp.bool_(True))
-        return theta._replace(values=flat.reshape(theta.values.shape))
+        if self.given is not None and self.dof is not None:
+            return theta
+        return theta._replace(values=_following((self, residual), theta.values))
 
     def working(self, residual: Arrays, theta: _Theta) -> Working:
         values, d = theta.values, self.parts
@@ -322,9 +337,25 @@ class _Density(ScaledDensity):
             yield Check(~(self.dof > 0), "{} must be positive.", "dof")
 
 
-class _AtResidual(eqx.Module):
-    density: _Density
-    residual: Arrays
+@eqx.filter_custom_jvp
+def _following(inputs: tuple[_Density, Arrays], values: Array) -> Array:
+    """The estimate as a differentiable function. The 2-by-2 solve compiles far faster than a general one."""
+    return values
 
-    def __call__(self, flat: Array) -> Array:
-        return self.density.value_at(self.residual, flat.reshape(2, *self.density.groups.shape))
+
+@_following.def_jvp
+def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    values, density = _following(*primals), primals[0][0]
+
+    def derivatives(inputs: tuple[_Density, Arrays]) -> Any:
+        return inputs[0].derivatives(inputs[0].careful_sums(inputs[1], values), values)[1:]
+
+    (gradient, (ss, se, ee)), (change, _) = tangent_of(derivatives, primals[0], tangents[0])
+    free = density.limits().free(values, gradient) & (density.counts > 0)
+    ss, ee, se = (
+        jnp.where(free[0], ss, 1),
+        jnp.where(free[1], ee, 1),
+        jnp.where(free[0] & free[1], se, 0),
+    )
+    by_s, by_eta = jnp.where(free, change, 0)
+    return values, jnp.stack([se * by_eta - ee * by_s, se * by_s - ss * by_eta]) / (ss * ee - se**2)

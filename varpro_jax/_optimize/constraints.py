@@ -18,6 +18,15 @@ class Region(eqx.Module):
 
     is_whole: ClassVar[bool] = True
     is_box: ClassVar[bool] = True
+    is_subspace: ClassVar[bool] = False
+
+    def through(self, start: Array) -> "Region":
+        """The set, if it is defined relative to the start."""
+        return self
+
+    def confine(self, v: Array) -> Array:
+        """S Sᵀ v, where the columns of S span the set's directions, if it is a subspace."""
+        return v
 
     def project(self, x: Array) -> Array:
         return x
@@ -107,6 +116,7 @@ def place(start: PyTree, constraint: Any, dtype: Any) -> tuple[Coordinates, Regi
             f"got {type(constraint).__name__}."
         )
     # A start that is not finite stays so, to be reported and not clipped into the set.
-    x = jnp.where(jnp.isfinite(x), constraint.region(plain).project(x), x)
+    x = jnp.where(jnp.isfinite(x), constraint.region(plain).through(x).project(x), x)
     coordinates = plain.rescaled(x, uniform=not constraint.entrywise)
-    return coordinates, constraint.region(coordinates), x / coordinates.unit
+    x = x / coordinates.unit
+    return coordinates, constraint.region(coordinates).through(x), x

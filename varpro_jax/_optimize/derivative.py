@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.cg import conjugate_gradients
-from varpro_jax._linalg.dense import columns_of, epsilon, solve_symmetric
+from varpro_jax._linalg.cg import solve_to_tolerance
+from varpro_jax._linalg.dense import by_columns, columns_of, epsilon, solve_symmetric
 from varpro_jax._linalg.staging import tangent_of
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import Face
@@ -21,9 +21,8 @@ _DIRECT = 500
 
 def _solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
     if rhs.size <= _DIRECT:
-        return solve_symmetric(columns_of(operator, rhs), rhs)
-    result = conjugate_gradients(operator, rhs, epsilon(rhs) ** 0.75, 10 * rhs.size)
-    return jnp.where(result.converged, result.solution, jnp.nan)
+        return solve_symmetric((columns_of if rhs.size <= 32 else by_columns)(operator, rhs), rhs)
+    return solve_to_tolerance(operator, rhs, epsilon(rhs) ** 0.75)
 
 
 def poison(success: Any, like: Array) -> Array:

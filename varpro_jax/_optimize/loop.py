@@ -77,7 +77,9 @@ class Task(eqx.Module):
         endless, no, zero = jnp.full((), jnp.inf, x.dtype), jnp.bool_(False), jnp.int32(0)
         blank = Point(x, endless, jnp.zeros_like(x), endless, endless, self.warm, ~no, no)
         point, solver_state = self.solver.init(self.problem, self.region, blank)
-        rule = Rule(tolerance(self.solver.rtol, x), jnp.abs(x), endless)
+        rule = Rule(
+            tolerance(self.solver.rtol, x), jnp.abs(x), endless, self.problem.coordinates.sizes
+        )
         status = jnp.int32(jnp.where(valid, Status.NONFINITE, Status.INVALID_INPUT))
         best = Best(x, endless, self.warm, status, no)
         return LoopState(point, solver_state, rule, best, ~no, no, zero, zero, valid)
@@ -107,14 +109,10 @@ class Task(eqx.Module):
         suspect = ended & adopted & ((flat & point.usable) | (no_slope & (state.nudges == 0)))
         nudge = suspect & (state.nudges < _MOST_NUDGES) & (point.x.size > 0)
         best = best._replace(value=jnp.where(adopted & ~point.usable, jnp.inf, best.value))
-        rule = state.rule._replace(
-            reach=jnp.maximum(state.rule.reach, jnp.abs(point.x)),
-            first_value=jnp.where(jnp.isinf(state.best.value), point.value, state.rule.first_value),
-        )
         return LoopState(
             point=point._replace(x=jnp.where(nudge, self._beside(progress, state.nudges), point.x)),
             solver_state=progress.state,
-            rule=rule,
+            rule=state.rule.after(point, jnp.isinf(state.best.value)),
             best=best,
             fresh=nudge,
             on_trial=on_trial | (nudge & point.usable),
@@ -130,7 +128,7 @@ class Task(eqx.Module):
         if isinstance(self.problem, LeastSquaresProblem):
             # On a plateau, such as a peak far from the data, the model ignores x altogether.
             ignored = jnp.all(free & (outlook.scale == 0)) & (point.size > point.rounding)
-            unproven |= ignored & (0 < point.x.size) & self.problem.is_small
+            unproven |= ignored & (point.x.size > 0) & self.problem.is_small
         elif self.region.is_box:
             # Far enough down an endless slope, every step is small beside x.
             slope = jnp.abs(jnp.sum(jnp.where(free, point.gradient * point.x, 0)))

@@ -13,6 +13,7 @@ from varpro_jax._linalg.checks import Check
 from varpro_jax._linalg.coordinates import SMALL, Coordinates
 from varpro_jax._linalg.dense import columns_of, epsilon, positive_or
 from varpro_jax._linalg.inputs import PyTree, real_dtype
+from varpro_jax._linalg.memory import fits_in_memory
 from varpro_jax._linalg.staging import hoisted
 
 
@@ -78,7 +79,13 @@ class Problem(eqx.Module):
     @property
     def is_small(self) -> bool:
         """Whether a curvature matrix is cheap enough to form just to check a solution."""
-        return self.coordinates.unit.size <= SMALL
+        unit = self.coordinates.unit
+        return unit.size <= SMALL and fits_in_memory(self.dense_entries, unit.dtype)
+
+    @property
+    def dense_entries(self) -> int:
+        """The size of the largest matrix that `with_curvature` forms."""
+        return self.coordinates.unit.size**2
 
     def with_hessian(self, x: Array, warm: PyTree) -> Point:
         point = self.evaluate(x, warm)
@@ -110,17 +117,29 @@ class Problem(eqx.Module):
         return self.hessian_product(point)
 
 
-class LeastSquaresProblem(Problem):
-    """A problem that near any point is ½‖r + J δ‖² plus a constant."""
+class Linearization:
+    """A problem near a point, as ½‖r + J δ‖² plus a constant. r is a list of real vectors."""
 
+    def __init__(
+        self, point: Point, residual: list[Array], push: Callable[[Array], list[Array]]
+    ) -> None:
+        self.residual, self.push = residual, push
+        self._transpose = jax.linear_transpose(push, point.x)
+        self.point = point._replace(gradient=self.pull(residual))
+
+    def pull(self, values: list[Array]) -> Array:
+        return self._transpose(values)[0]
+
+    def normal_product(self, v: Array) -> Array:
+        return self.pull(self.push(v))
+
+
+class LeastSquaresProblem(Problem):
     @abc.abstractmethod
-    def linearize(self, point: Point) -> tuple[Array, Callable[[Array], Array]]:
-        """The real vector r and the map δ ↦ J δ."""
+    def linearize(self, x: Array, warm: PyTree) -> Linearization: ...
 
     def curvature_product(self, point: Point) -> Callable[[Array], Array]:
-        _, push = self.linearize(point)
-        pull = jax.linear_transpose(push, point.x)
-        return lambda v: pull(push(v))[0]
+        return self.linearize(point.x, point.warm).normal_product
 
 
 class Objective(eqx.Module):

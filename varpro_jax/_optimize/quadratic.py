@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.cg import conjugate_gradients
+from varpro_jax._linalg.cg import CGResult, conjugate_gradients
 from varpro_jax._linalg.dense import (
     columns_of,
     epsilon,
@@ -16,12 +16,12 @@ from varpro_jax._linalg.dense import (
     solve_positive,
 )
 from varpro_jax._optimize.constraints import Region
-from varpro_jax._optimize.face import Face
+from varpro_jax._optimize.face import Face, Operator
 from varpro_jax._optimize.problem import Point
 from varpro_jax._optimize.stopping import Outlook
 
 # Conjugate-gradient steps spent on judging a point of a large problem.
-_JUDGING_STEPS = 200
+JUDGING_STEPS = 200
 
 
 def restricted(matrix: Array, free: Array) -> Array:
@@ -106,22 +106,32 @@ def outlook_from_products(
 ) -> Outlook:
     """The outlook by conjugate gradients, which stops once `is_far` holds of the decrease."""
     face = Face(region, point.x, point.gradient, product)
-    move, slope = _on_face(face, point)
 
-    def decrease(step: Array) -> Array:
-        return -0.5 * jnp.sum(step * slope)
+    def solve(operator: Operator, rhs: Array) -> CGResult:
+        rtol = epsilon(rhs) ** 0.25
+        return conjugate_gradients(
+            operator, rhs, rtol, JUDGING_STEPS, is_enough=lambda r: is_far(r.decrease)
+        )
 
-    rtol = epsilon(slope) ** 0.25
-    result = conjugate_gradients(
-        face.curvature, -slope, rtol, _JUDGING_STEPS, give_up=lambda step: is_far(decrease(step))
-    )
+    return outlook_of_cg(face, point, solve)
+
+
+def outlook_of_cg(
+    face: Face,
+    point: Point,
+    solve: Callable[[Operator, Array], CGResult],
+    unprojected: bool = False,
+) -> Outlook:
+    """With `unprojected`, the solve keeps to the face by itself."""
+    move, slope = (point.x, point.gradient) if unprojected else _on_face(face, point)
+    result = solve(face.hessian if unprojected else face.curvature, -slope)
     # Without positive curvature along the gradient, the model has no minimum.
-    unbounded = (result.steps > 0) & ~(result.first_curvature > 0)
+    unbounded = (result.residual != 0) & ~(result.first_curvature > 0)
     outlook = Outlook(
         step=result.solution,
-        decrease=jnp.where(unbounded, jnp.inf, decrease(result.solution)),
+        decrease=jnp.where(unbounded, jnp.inf, result.decrease),
         scale=jnp.full_like(slope, jnp.sqrt(jnp.abs(result.first_curvature))),
         flat=result.negative,
         saddle=jnp.bool_(False),
     )
-    return _after(move, face, point, outlook)
+    return outlook if unprojected else _after(move, face, point, outlook)

@@ -222,17 +222,7 @@ class Projection(Constraint):
 
     def region(self, coordinates: Coordinates) -> Region:
         def project(z: Array) -> Array:
-            x = coordinates.unflatten(z)
-            nearest = as_floats(self.fn(x))
-            shapes = [
-                jax.tree.map(lambda leaf: getattr(leaf, "shape", None), tree)
-                for tree in (x, nearest)
-            ]
-            if not eqx.tree_equal(*shapes):
-                raise ValueError(
-                    f"A projection must return the shapes of x, {shapes[0]}, got {shapes[1]}."
-                )
-            return coordinates.flatten(nearest)
+            return coordinates.checked_flatten(self.fn(coordinates.unflatten(z)), "A projection")
 
         return _Projected(hoisted(project, coordinates.unit))
 

@@ -7,9 +7,11 @@ the same unit, and none looks at the step that a solver happened to take.
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from varpro_jax._linalg.coordinates import SMALL, leafwise
 from varpro_jax._linalg.dense import epsilon
 from varpro_jax._optimize.problem import Point
 
@@ -24,15 +26,24 @@ class Outlook(NamedTuple):
     saddle: Array  # it is negative
 
 
-class Rule(NamedTuple):
+class Rule(eqx.Module):
     rtol: Array
     reach: Array  # the largest |x| so far, which gives meaning to "near zero"
     first_value: Array
+    leaves: tuple[int, ...] = eqx.field(static=True)  # their sizes
+
+    def after(self, point: Point, is_first: Array) -> "Rule":
+        first_value = jnp.where(is_first, point.value, self.first_value)
+        return Rule(self.rtol, jnp.maximum(self.reach, jnp.abs(point.x)), first_value, self.leaves)
 
     def is_near(self, point: Point, outlook: Outlook, rtol: Any = None) -> Array:
         rtol = self.rtol if rtol is None else jnp.maximum(rtol, self.rtol)
         x, scale = jnp.abs(point.x), outlook.scale
-        slack = rtol * x + epsilon(x) * self.reach
+        # In a large array, such as an image, an entry is judged by the size of the whole.
+        slack = (
+            rtol * (leafwise(jnp.max, x, self.leaves) if x.size > SMALL else x)
+            + epsilon(x) * self.reach
+        )
         blurred = scale * (jnp.abs(outlook.step) - slack) <= _blur(point, outlook)
         step_is_small = jnp.all((jnp.abs(outlook.step) <= slack) | ((scale > 0) & blurred))
         # A step can be small beside a large offset in x and still matter.

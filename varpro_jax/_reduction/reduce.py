@@ -36,6 +36,12 @@ class Reduced(Objective):
     are NaN, and an eager call gives a `vp.ConvergenceWarning`.
     """
 
+    def __hash__(self) -> int:
+        return id(self)  # `jax.jit` hashes the function that it is given, and arrays have no hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
     def __call__(self, x: PyTree, args: PyTree = None) -> Array:
         """The scalar g̃(x)."""
         return self._report(_value, x, args)

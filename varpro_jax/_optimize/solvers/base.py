@@ -28,20 +28,20 @@ class Progress(NamedTuple):
     inner_failed: Array  # and its inner solve was the cause
 
 
-def as_rtol(rtol: Any) -> Any:
+def as_rtol(rtol: Any, name: str = "rtol") -> Any:
     """The default is held as NaN, so that changing from it to a number compiles nothing."""
     if rtol is None or is_traced(rtol):
         return math.nan if rtol is None else rtol
     if not (isinstance(rtol, numbers.Real) or is_array(rtol)) or not 0 <= float(rtol) < 1:
-        raise ValueError(f"rtol must be None or a number from 0 to below 1, got {rtol!r}.")
+        raise ValueError(f"{name} must be None or a number from 0 to below 1, got {rtol!r}.")
     return float(rtol)
 
 
-def as_count(count: Any, name: str = "max_steps") -> Any:
+def as_count(count: Any, name: str = "max_steps", least: int = 0) -> Any:
     if is_traced(count):
         return count
-    if not (isinstance(count, numbers.Real) or is_array(count)) or not count >= 0 or count % 1:
-        raise ValueError(f"{name} must be a whole number that is not negative, got {count!r}.")
+    if not (isinstance(count, numbers.Real) or is_array(count)) or not count >= least or count % 1:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {count!r}.")
     return np.int32(min(int(count), 2**31 - 1))
 
 
@@ -71,7 +71,7 @@ class Solver(eqx.Module):
         if not region.is_box:
             raise ValueError(
                 f"vp.{type(self).__name__} takes no constraint other than vp.Box. "
-                "Use vp.ProjectedQuasiNewton or vp.ProjectedGradient."
+                "Use vp.ProjectedQuasiNewton, vp.ProjectedGradient or vp.GaussNewtonCG."
             )
 
     def require_residuals(self, problem: Problem) -> None:

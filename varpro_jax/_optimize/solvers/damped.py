@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from varpro_jax._linalg.dense import epsilon, equilibrated, matmul, positive_or
+from varpro_jax._linalg.memory import require_memory
 from varpro_jax._linalg.staging import select
 from varpro_jax._optimize.constraints import Region
-from varpro_jax._optimize.problem import Point, Problem
+from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
 from varpro_jax._optimize.quadratic import (
     convexified,
     damped_step,
@@ -54,6 +55,10 @@ class DampedSolver(Solver):
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
         self.require_box(region)
         x = blank.x
+        free_of_it = "vp.GaussNewtonCG" if isinstance(problem, LeastSquaresProblem) else "vp.LBFGS"
+        require_memory(
+            problem.dense_entries, x.dtype, f"vp.{type(self).__name__}", f"Use {free_of_it}"
+        )
         return blank._replace(curvature=jnp.zeros(2 * x.shape, x.dtype)), self._first_state(x)
 
     def _first_state(self, x: Array) -> _State:
@@ -83,7 +88,9 @@ class DampedSolver(Solver):
 
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         eased = state.damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
-        raised = jnp.maximum(state.damping, _LEAST_DAMPING) * 2.0**rejections
+        raised = jnp.maximum(state.damping, _LEAST_DAMPING) * jnp.exp2(
+            rejections.astype(gain.dtype)
+        )
         damping = jnp.where(fresh, state.damping, jnp.where(accepted, eased, raised))
 
         free = region.free(point.x, point.gradient)
@@ -118,7 +125,7 @@ class DampedSolver(Solver):
         state = _State(
             target,
             predicted,
-            damping.astype(step.dtype),
+            damping,
             rejections,
             metric,
             extent,

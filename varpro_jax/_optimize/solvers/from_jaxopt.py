@@ -212,12 +212,15 @@ class GaussNewton(SearchSolver):
 
     def advance(self, view: View, point: Point, memory: None) -> tuple[Point, None]:
         assert isinstance(view.problem, LeastSquaresProblem)
-        residual, push = view.problem.linearize(point)
+        linear = view.problem.linearize(point.x, point.warm)
         free = view.region.free(point.x, point.gradient)
         gradient = view.gradient(point)
 
         def linearized(step: Array) -> Array:
-            return (residual + push(jnp.where(free, step, 0) * view.scale)) / view.value_unit**0.5
+            change = linear.push(jnp.where(free, step, 0) * view.scale)
+            return (
+                jnp.concatenate(linear.residual) + jnp.concatenate(change)
+            ) / view.value_unit**0.5
 
         solver = _jaxopt().GaussNewton(linearized, implicit_diff=False)
         zero = jnp.zeros_like(gradient)

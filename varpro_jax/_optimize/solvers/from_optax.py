@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from varpro_jax._linalg.inputs import PyTree
-from varpro_jax._linalg.staging import select
+from varpro_jax._linalg.staging import as_function, select
 from varpro_jax._optimize.problem import Point
 from varpro_jax._optimize.solvers.base import as_count
 from varpro_jax._optimize.solvers.search import SearchSolver, View
@@ -36,7 +36,7 @@ class Optax(SearchSolver):
 
     monotone: ClassVar[bool] = False
 
-    optimizer: Any
+    optimizer: Any = eqx.field(converter=lambda parts: jax.tree.map(as_function, parts))
     max_steps: Any = eqx.field(default=10_000, converter=as_count, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -78,5 +78,7 @@ class Optax(SearchSolver):
         )
         x = point.x + memory.fraction * coordinates.flatten(updates)
         trial = view.evaluate(x / view.scale, point)
+        # Gradients where terms coincide are mostly rounding, and huge; moments must not keep them.
+        state = select(point.degenerate & ~trial.degenerate, self.optimizer.init(params), state)
         onward = _Memory(state, jnp.minimum(2 * memory.fraction, 1))
         return trial, select(trial.usable, onward, memory._replace(fraction=memory.fraction / 2))

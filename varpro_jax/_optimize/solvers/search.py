@@ -85,6 +85,7 @@ class _State(NamedTuple):
     wait: Array  # steps until the next audit
     patience: Array  # steps before another small step may call one
     remaining: Array  # the decrease that the last audit saw ahead
+    close: Array  # and whether that would do if no step can gain it
 
 
 class SearchSolver(Solver):
@@ -103,7 +104,7 @@ class SearchSolver(Solver):
         view = View(problem, region, jnp.ones_like(blank.x), one)
         memory = self.restart(view, blank, None)
         zero = jnp.int32(0)
-        return blank, _State(memory, view.scale, one, blank.x, no, no, no, zero, zero, one)
+        return blank, _State(memory, view.scale, one, blank.x, no, no, no, zero, zero, one, no)
 
     def step(
         self,
@@ -168,8 +169,9 @@ class SearchSolver(Solver):
         # A search that cannot move at all gets a Newton step too, before it is given up.
         finishing = improving & (in_range | (state.blocked & ~state.moved))
         finishing &= jnp.isfinite(outlook.decrease)
-        converged = (~overshot & rule.is_near(trial, outlook)) | (
-            ~improving & rule.is_near_enough_when_stuck(trial, outlook) & trial.usable
+        close = trial.usable & rule.is_near_enough_when_stuck(trial, outlook)
+        converged = jnp.where(
+            overshot, state.close, rule.is_near(trial, outlook) | (close & ~improving)
         )
         moved = state.moved | (state.finishing & (point.value < old.value - old.rounding))
         stuck = state.blocked & ~moved & ~finishing
@@ -187,6 +189,7 @@ class SearchSolver(Solver):
             finishing=finishing,
             wait=jnp.int32(jnp.where(finishing, 0, _STEPS_BETWEEN_AUDITS)),
             remaining=outlook.decrease,
+            close=close,
         )
         return Progress(
             point,

@@ -1,0 +1,162 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import varpro_jax as vp
+from benchmarks.datasets import table
+from tests.common import *
+
+ANGLES = np.linspace(0, 5, 30)
+POINTS = [1, -2] + 3 * np.c_[np.cos(ANGLES), np.sin(ANGLES)] + 0.3 * noise(30, 2)
+CIRCLE = vp.Implicit(lambda x, d, _: jnp.sum((d - x[:2]) ** 2) - x[2] ** 2)
+GUESS = np.array([0.0, -1.0, 2.0])
+LINE = vp.Implicit(lambda x, d, _: x[0] + x[1] * d[0] - d[1])
+
+
+def geometric(points, **options):
+    return least_squares(lambda x: np.linalg.norm(points - x[:2], axis=1) - x[2], GUESS, **options)
+
+
+def test_pearson_york(public_data):
+    data = table("pearson_york.csv")
+    sigma = np.c_[data["w_x"], data["w_y"]] ** -0.5
+    fit = vp.fit(LINE, [5, -0.5], np.c_[data["x"], data["y"]], noise=vp.Gaussian(sigma))
+    close(fit.x, [5.47991022403, -0.48053340745], 1e-9)
+    close(fit.stderr().x, [0.294970735, 0.0579850090], 1e-8)
+
+
+def test_fuller_ellipse(public_data):
+    def ellipse(b, d, _):
+        v, h = d - b[:2]
+        return b[2] * v**2 + 2 * b[3] * v * h + b[4] * h**2 - 1
+
+    data = table("fuller_ellipse.csv")
+    fit = vp.fit(vp.Implicit(ellipse), [-1, -3, 0.09, 0.02, 0.08], np.c_[data["v"], data["h"]])
+    close(fit.x, [-0.999380972, -2.93104848, 0.0875730479, 0.0162299739, 0.0797538008], 1e-4)
+    close(fit.stderr().x, [0.111, 0.110, 0.00411, 0.00275, 0.00350], 5e-3)
+    close(fit.rss, 0.0882420 + 5e-6, 0, 1e-6)
+    close(jax.vmap(ellipse, (None, 0, None))(fit.x, fit.prediction, None), 0, atol=1e-14)
+
+
+def test_circle_is_the_geometric_fit_in_any_units():
+    expected = geometric(POINTS)
+    for unit in (1.0, 1e12, 1e-12):
+        fit = vp.fit(CIRCLE, GUESS * unit, POINTS * unit)
+        close(fit.x / unit, expected.x, 1e-8)
+        close(fit.rss / unit**2, 2 * expected.cost, 1e-10)
+    near(
+        fit.covariance() / unit**2,
+        np.linalg.inv(expected.jac.T @ expected.jac) * 2 * expected.cost / 27,
+    )
+    close(
+        vp.fit(CIRCLE, [1, -2, 0.1], POINTS).x, expected.x, 1e-8
+    )  # far outside, for its curvature
+
+
+def test_float32(float32):
+    close(vp.fit(CIRCLE, GUESS.astype("f4"), POINTS.astype("f4")).x, geometric(POINTS).x, 2e-4)
+
+
+def test_bounds_and_deleted_rows():
+    points = np.r_[POINTS, [[np.nan, 0.0]]]
+    fit = vp.fit(CIRCLE, GUESS, points, constraint=vp.Box(upper=[9, 9, 2.5]), nan_policy="omit")
+    close(fit.x, geometric(POINTS, bounds=(-9, [9, 9, 2.5])).x, 1e-7)
+    assert np.all(np.isnan(fit.prediction[-1])) and np.isfinite(fit.rss)
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_explicit_relation_equals_the_explicit_fit(coupled):
+    start, prior = np.array([0.4, 2, 1, 4]), vp.Prior([0.5, 2.5, 2, 5], 0.1)
+    explicit = vp.fit(two_decays, start, Y, T, vp.Gaussian(0.02), prior=prior)
+    if coupled:
+        model, y, sigma = vp.Implicit(lambda x, d, t: d - two_decays(x, t), coupled=True), Y, 0.02
+    else:
+        model, y, sigma = (
+            vp.Implicit(lambda x, d, _: d[1] - two_decays(x, d[:1])),
+            np.c_[T, Y],
+            [0, 0.02],
+        )
+    fit = vp.fit(model, start, y, T, vp.Gaussian(sigma), prior=prior)
+    close(fit.x, explicit.x, 1e-9)
+    close(fit.covariance(), explicit.covariance(), 1e-7)
+    close([fit.rss, fit.log_likelihood], [explicit.rss, explicit.log_likelihood], 1e-8)
+    close(fit.prediction, explicit.prediction if coupled else np.c_[T, explicit.prediction], 1e-8)
+
+
+S = np.linspace(0.2, 2, 12)
+ROOTS = 0.05 * (np.eye(3) + 0.3 * np.tril(noise(12, 3, 3)))
+CURVE = np.c_[S, 0.7 * S**2, np.sin(1.3 * S)] + np.einsum("nij,nj->ni", ROOTS, noise(12, 3, seed=1))
+COVS = ROOTS @ ROOTS.transpose(0, 2, 1)
+
+
+def on_curve(x, d, _):
+    return jnp.stack([d[..., 1] - x[0] * d[..., 0] ** 2, d[..., 2] - jnp.sin(x[1] * d[..., 0])])
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+def test_several_relations_with_a_covariance_for_each_point(coupled):
+    def residual(p):
+        s = p[2:]
+        return np.linalg.solve(
+            ROOTS, (np.c_[s, p[0] * s**2, np.sin(p[1] * s)] - CURVE)[..., None]
+        ).ravel()
+
+    expected = least_squares(residual, np.r_[0.7, 1.3, S])
+    fit = vp.fit(vp.Implicit(on_curve, coupled), [1, 1], CURVE, noise=vp.Gaussian(cov=COVS))
+    close(np.r_[fit.x, fit.prediction[:, 0]], expected.x, 1e-7)
+    close(fit.covariance(), np.linalg.inv(expected.jac.T @ expected.jac)[:2, :2], 1e-5)
+
+
+def test_derivatives():
+    def outputs(p):
+        fit = vp.fit(
+            vp.Implicit(on_curve),
+            [1, 1],
+            CURVE + p[0] * S[:, None],
+            noise=vp.Gaussian(jnp.array([p[1], 0.1, 0.1])),
+        )
+        return jnp.concatenate([fit.x, fit.prediction[3]])
+
+    check_derivatives(outputs, [0.01, 0.05])
+
+
+def test_robust_noise_on_the_distances():
+    points = np.r_[POINTS, [[9.0, 9.0]]]
+    fit = vp.fit(CIRCLE, GUESS, points, noise=vp.StudentT(3.0, 0.3))
+    close(fit.x, geometric(points, loss="cauchy", f_scale=0.3 * 3**0.5).x, 1e-6)
+
+
+def test_a_point_on_the_axis_finds_the_nearest_point_not_the_vertex():
+    parabola = vp.Implicit(lambda x, d, _: d[1] - x * d[0] ** 2)
+    fit = vp.fit(parabola, 1.0, [[0.0, 3.0]], noise=vp.Gaussian(1.0), constraint=vp.Box(1, 1))
+    close(np.abs(fit.prediction[0]), [2.5**0.5, 2.5], 1e-10)
+
+
+def test_rows_that_cannot_be_adjusted_are_reported_by_index():
+    points = POINTS.copy()
+    points[7] = GUESS[:2]
+    with pytest.raises(ValueError, match="vanishes or is singular for row 7 of y"):
+        vp.fit(CIRCLE, GUESS, points)
+    sigma = np.where(np.arange(30)[:, None] == 4, [0.0, 1.0], 1.0)
+    points[7], points[4] = POINTS[7], [8.0, 1.0]  # no point of the circle lies above or below it
+    with pytest.raises(ValueError, match=r"no adjustment was found .* row 4 of y"):
+        vp.fit(CIRCLE, GUESS, points, noise=vp.Gaussian(sigma))
+    fit = jax.jit(lambda y: vp.fit(CIRCLE, GUESS, y, noise=vp.Gaussian(sigma)))(points)
+    assert fit.status == vp.Status.INNER_FAILED
+    assert np.flatnonzero(np.isnan(fit.prediction[:, 1])).tolist() == [4]
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        (dict(noise=vp.Correlated()), "known matrix"),
+        (dict(noise=vp.Gaussian(cov=np.eye(3))), r"\(30, 2, 2\)"),
+        (dict(noise=vp.Gaussian([1, -1])), "not negative"),
+        (dict(y=[POINTS, POINTS]), "one real array"),
+        (dict(model=vp.Implicit(lambda x, d, _: x)), "1 to 2 relations"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        vp.fit(**{"model": CIRCLE, "x0": GUESS, "y": POINTS, **options})

@@ -1,0 +1,251 @@
+"""An implicit model as an ordinary fit, whose residuals are the rows' signed distances."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._fitting.nuisance import Nuisance, NuisanceSolver
+from varpro_jax._fitting.observations import Observations
+from varpro_jax._fitting.problem import FitProblem, Outputs, Theta
+from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.data import Dataset, Groups
+from varpro_jax._linalg.dense import as_real_vector, power_of_two, sum_of_squares
+from varpro_jax._linalg.inputs import PyTree, as_floats, require_broadcast
+from varpro_jax._linalg.memory import require_memory
+from varpro_jax._linalg.staging import frozen, hoisted
+from varpro_jax._models.adjustment import Normal
+from varpro_jax._models.base import Features
+from varpro_jax._models.implicit import Implicit, Row, adjustment, covariance_root, distance
+from varpro_jax._models.plain import NoCoefficients
+from varpro_jax._noise.base import Noise, per_group
+from varpro_jax._noise.correlated import Correlated
+from varpro_jax._noise.gaussian import Gaussian
+from varpro_jax._noise.likelihood import Likelihood
+
+
+class Rows(eqx.Module):
+    """The map from x to size − ρ, which is compared with data that all equal `size`.
+
+    That is the size of the whitened data, so the fit sees the rounding error that ρ really has.
+    A coupled model is one row.
+    """
+
+    relation: Callable[[Array, Array], Array]
+    observed: Array
+    roots: Array
+    size: Array
+
+    def each(self, function: Callable[[Row, Array], Any], x: Array) -> Any:
+        """`function(row, its adjustment)` for every row."""
+
+        def one(observed: Array, root: Array) -> Any:
+            row = Row(self.relation, x, observed, root)
+            return function(row, row.solve(self.size))
+
+        return jax.vmap(one)(self.observed, self.roots)
+
+    def __call__(self, x: Array) -> Features:
+        return [self.size - self.each(distance, x)]
+
+
+class ImplicitProblem(FitProblem):
+    forward: Rows
+    measured: Observations
+    known_noise: Noise | None
+
+    def features(self, x: Array) -> Features:
+        return self.masked_features(x)
+
+    def is_solved(self, features: Features) -> Array:
+        return jnp.all(jnp.isfinite(features[0]))
+
+    def described(self, features: Features, theta: Nuisance) -> Theta:
+        return Theta(None, self.known_noise or super().described(features, theta).noise)
+
+    def outputs(self, x: Array, theta: Nuisance) -> Outputs:
+        def results(row: Row, found: Array) -> tuple[Array, Array]:
+            u = adjustment(row, found)
+            return row.adjusted(u), row.log_volume(u)
+
+        adjusted, volumes = self.forward.each(results, x)
+        (given,), (dataset,) = self.measured.given, self.measured.datasets
+        kept = jnp.broadcast_to(self.observations.datasets[0].present[:, 0], volumes.shape)
+        counted = jnp.broadcast_to(
+            kept.reshape((-1,) + (1,) * (adjusted.ndim - 1)), adjusted.shape
+        ).reshape(given.shape)
+        adjusted = adjusted.reshape(given.shape)
+        weighted = jnp.where(counted, dataset.y - adjusted, 0) * (
+            1 if dataset.weights is None else dataset.weights
+        )
+        prediction = jnp.where(counted, adjusted, jnp.nan)
+        log_likelihood = super().outputs(x, theta).log_likelihood - jnp.sum(
+            jnp.where(kept, volumes, 0)
+        )
+        return Outputs(prediction, given - prediction, sum_of_squares(weighted), log_likelihood)
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.measured.checks()
+        yield from super().checks()
+        roots = self.forward.roots
+        if roots.ndim == self.forward.observed.ndim:
+            bad, message = (
+                ~((roots >= 0) & jnp.isfinite(roots)),
+                "sigma must be finite and not negative",
+            )
+        else:
+            bad, message = (
+                ~jnp.isfinite(roots),
+                "cov must be symmetric and positive definite, apart from exact coordinates",
+            )
+        yield Check(
+            jnp.any(bad.reshape(len(bad), -1), axis=1),
+            message + ", but is not in {}.",
+            self._row_name,
+        )
+        present = jnp.broadcast_to(
+            self.measured.datasets[0].present, self.measured.given[0].shape
+        ).reshape(len(bad), -1)
+        if self.observations.datasets[0].y.shape[1] > 1 or len(bad) == 1:
+            message = "Only part of {} is deleted. With several relations, delete whole rows, and in a coupled model nothing."
+            yield Check(
+                jnp.any(present, axis=1) & ~jnp.all(present, axis=1), message, self._row_name
+            )
+
+    def _row_name(self, index: int) -> str:
+        return f"row {index} of y" if len(self.forward.observed) > 1 else "y"
+
+    def start_checks(self, x: Array) -> Iterator[Check]:
+        def faults(row: Row, found: Array) -> tuple[Array, ...]:
+            normal = Normal.at(lambda u: row(u), row.zero)
+            return tuple(
+                ~jnp.all(jnp.isfinite(values)) for values in (normal.value, normal.rows, found)
+            )
+
+        kept = self.observations.datasets[0].present[:, 0]
+        messages = (
+            "At x0, f is NaN or infinite for {}.",
+            "At x0, ∂f/∂d vanishes or is singular for {}, so no adjustment of its noisy coordinates "
+            "changes f. Choose another x0, or give a coordinate that f depends on some noise.",
+            "At x0, no adjustment was found that satisfies f = 0 for {}. Choose another x0, or delete it.",
+        )
+        for bad, message in zip(self.forward.each(faults, x), messages, strict=True):
+            yield Check(bad & kept, message, self._row_name)
+
+
+def _roots(noise: Noise, dataset: Dataset) -> Array | None:
+    """The standard deviation of each coordinate, or the root of each row's covariance, if known."""
+    shape, dtype = dataset.y.shape, dataset.y.dtype
+    if isinstance(noise, Gaussian | Correlated) and noise.cov is not None:
+        cov, allowed = jnp.asarray(noise.cov, dtype), (2 * shape[-1:], shape + shape[-1:])
+        if cov.shape not in allowed:
+            raise ValueError(f"cov must have shape {allowed[0]} or {allowed[1]}, got {cov.shape}.")
+        return jnp.broadcast_to(
+            jnp.vectorize(covariance_root, signature="(m,m)->(m,m)")(cov), allowed[1]
+        )
+    if not isinstance(noise, Gaussian) or noise.sigma is None:
+        return None
+    if noise.groups is not None:
+        groups = Groups.of(noise.groups, noise.num_groups, dataset.y, [dataset])
+        return jnp.broadcast_to(
+            groups.spread(per_group(noise.sigma, groups, "sigma", dtype))[0], shape
+        )
+    sigma = jnp.asarray(noise.sigma, dtype)
+    return jnp.broadcast_to(require_broadcast(sigma, shape, "sigma", "y"), shape)
+
+
+def _require_row_noise(noise: Noise, rows: int, relations: int) -> None:
+    """Noise that is to be estimated can describe only each row's distance from the surface."""
+    advice = "Give vp.Gaussian its sigma or cov, or set the relative precisions with weights."
+    if isinstance(noise, Correlated) or getattr(noise, "whiten", None) is not None:
+        raise ValueError(
+            f"vp.Implicit needs the covariance of each row as a known matrix. {advice}"
+        )
+    if relations > 1 and not isinstance(noise, Gaussian):
+        raise ValueError(
+            f"vp.Implicit takes {type(noise).__name__} noise only with one relation in each row."
+        )
+    groups = getattr(noise, "groups", None)
+    if groups is not None and jnp.shape(groups) != (rows, 1):
+        raise ValueError(
+            f"With vp.Implicit, groups must label whole rows, in shape ({rows}, 1). {advice}"
+        )
+
+
+def implicit_problem(
+    model: Implicit,
+    coordinates: Coordinates,
+    args: PyTree,
+    measured: Observations,
+    noise: Any,
+    prior: Any,
+) -> ImplicitProblem:
+    dataset = measured.datasets[0]
+    y, dtype = dataset.y, dataset.y.dtype
+    if measured.structure.node_data() is not None or dataset.parts == 2 or y.ndim == 0:
+        raise ValueError(
+            "vp.Implicit needs y as one real array of rows. Join datasets into one, and give real "
+            "and imaginary parts their own columns."
+        )
+    if not isinstance(noise, Noise):
+        raise TypeError(f"noise must be one noise model such as vp.Gaussian(), got {noise!r}.")
+
+    known = _roots(noise, dataset)
+    roots = jnp.ones_like(y) if known is None else known
+    if roots.ndim > y.ndim == 1 and not model.coupled:
+        raise ValueError("cov joins the rows of a one-dimensional y, so it needs coupled=True.")
+    if dataset.weights is not None:
+        weights = jnp.where(dataset.present, dataset.weights, 1)
+        roots = roots / (weights if roots.ndim == y.ndim else weights[..., None])
+    present = jnp.broadcast_to(dataset.present, y.shape)
+    if model.coupled:
+        require_memory(y.size**2, dtype, "A coupled vp.Implicit", "State the relations row by row")
+        y, roots, present = y[None], roots[None], present[None]
+    kept = jnp.all(present.reshape(len(y), -1), axis=1)
+    if dataset.weights is not None:  # a deleted row copies a good one, so that it cannot fail
+        source = jnp.where(kept, jnp.arange(len(y)), jnp.argmax(kept))
+        y, roots = y[source], roots[source]
+
+    def relation(z: Array, row: Array) -> Array:
+        values = jax.tree.map(jnp.asarray, as_floats(model.f(coordinates.unflatten(z), row, args)))
+        return as_real_vector(values).astype(dtype)
+
+    traced = hoisted(relation, coordinates.unit, y[0])
+    relations = jax.eval_shape(lambda *inputs: traced(*inputs), coordinates.unit, y[0]).size
+    if not 0 < relations <= y[0].size:
+        raise ValueError(
+            f"f must return 1 to {y[0].size} relations, one for each coordinate at most, got {relations}."
+        )
+    if known is None:
+        _require_row_noise(noise, len(y), relations)
+
+    deviations = frozen(Row(traced, coordinates.unit, y, roots)).deviations
+    noisy = (deviations != 0) & (y != 0)
+    logs = jnp.log(jnp.where(noisy, jnp.abs(frozen(y)) / deviations, 1))
+    size = power_of_two(
+        jnp.exp(
+            jnp.min(
+                jnp.where(
+                    jnp.any(noisy, 0), jnp.sum(logs, 0) / jnp.sum(noisy, 0, dtype=dtype), jnp.inf
+                )
+            )
+        )
+    )
+    row_weights = None if dataset.weights is None else kept[:, None].astype(dtype)
+    targets = Observations.of(jnp.full((len(y), relations), size), row_weights, "raise", dtype)
+    likelihood = Likelihood.of(
+        noise if known is None else Gaussian(1.0), targets.datasets, targets.structure
+    )
+    return ImplicitProblem(
+        coordinates,
+        Rows(traced, y, roots, size),
+        targets,
+        NuisanceSolver(NoCoefficients(), likelihood),
+        prior,
+        measured,
+        None if known is None else noise,
+    )

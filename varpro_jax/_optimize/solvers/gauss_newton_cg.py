@@ -1,0 +1,247 @@
+"""Matrix-free Gauss–Newton, after Harlan's generalized inversion."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._linalg.cg import CGResult, conjugate_gradients
+from varpro_jax._linalg.dense import by_columns, epsilon, positive_or
+from varpro_jax._linalg.inputs import PyTree, require_callable
+from varpro_jax._linalg.staging import as_function, select, when
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.face import Face, Operator
+from varpro_jax._optimize.line_search import parabolic_search
+from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point, Problem
+from varpro_jax._optimize.quadratic import JUDGING_STEPS, outlook_from_matrix, outlook_of_cg
+from varpro_jax._optimize.solvers.base import Progress, Solver, as_count, as_rtol, no_outlook
+from varpro_jax._optimize.stopping import Outlook, Rule, is_unresolvable
+
+
+def _count(name: str, default: int) -> Any:
+    return eqx.field(
+        default=default, kw_only=True, converter=functools.partial(as_count, name=name, least=1)
+    )
+
+
+def _tolerance(name: str, default: float | None) -> Any:
+    return eqx.field(default=default, kw_only=True, converter=functools.partial(as_rtol, name=name))
+
+
+class _State(NamedTuple):
+    outlook: Outlook
+    direction: Array
+    cautious: Array  # the direction is the projected gradient, because Gauss–Newton's failed
+    least_decrease: Array
+    idle: Array
+
+
+class GaussNewtonCG(Solver):
+    """Gauss–Newton without a matrix, for `vp.fit` and `vp.objective` with many parameters.
+
+    Each step linearises the model once, solves JᵀHJ δ = Jᵀ∇ρ by conjugate gradients, where the
+    noise model gives the weights H, and then searches along δ with the constraint applied to every
+    trial. It takes any constraint, and needs memory for only a few copies of x and y.
+
+    Args:
+        preconditioner: `preconditioner(v, x)`, a symmetric positive definite linear function of the
+            pytree v that approximates (JᵀHJ)⁻¹ v at x, up to a factor.
+        cg_steps: most conjugate-gradient steps for one δ. Only the proof of convergence takes more.
+        cg_rtol: their relative residual. None solves the first system in full, so that a linear
+            problem takes one step, and later ones as well as the linearisation has held.
+        search_steps: most evaluations in one line search.
+        search_rtol: the relative accuracy of its step length.
+        rtol, max_steps: as for `vp.LBFGS`.
+
+    >>> smooth = lambda x, _: x + 0.25 * (jnp.roll(x, 1) + jnp.roll(x, -1))
+    >>> y = smooth(jnp.arange(500.0), None)
+    >>> fit = vp.fit(smooth, jnp.zeros(500), y, noise=vp.Gaussian(1.0), solver=vp.GaussNewtonCG())
+    >>> int(fit.steps), round(float(fit.x[7]), 4)
+    (1, 7.0)
+    """
+
+    preconditioner: Callable[[PyTree, PyTree], PyTree] | None = eqx.field(
+        default=None, kw_only=True, converter=as_function
+    )
+    cg_steps: Any = _count("cg_steps", 1000)
+    cg_rtol: Any = _tolerance("cg_rtol", None)
+    search_steps: Any = _count("search_steps", 20)
+    search_rtol: Any = _tolerance("search_rtol", 0.01)
+
+    def __check_init__(self) -> None:
+        if self.preconditioner is not None:
+            require_callable(self.preconditioner, "preconditioner", "preconditioner(v, x)")
+
+    def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
+        self.require_residuals(problem)
+        return blank, _State(
+            no_outlook(blank.x), blank.gradient, jnp.bool_(False), blank.value, jnp.int32(0)
+        )
+
+    def step(
+        self,
+        problem: Problem,
+        region: Region,
+        point: Point,
+        state: _State,
+        rule: Rule,
+        fresh: Array,
+    ) -> Progress:
+        assert isinstance(problem, LeastSquaresProblem)
+        old, no = point, jnp.bool_(False)
+        length, refused, inner_failed = when(
+            ~fresh,
+            lambda _: self._search(problem, region, old, state),
+            (jnp.zeros_like(old.value), no, no),
+        )
+        x = jnp.where(length > 0, _moved(region, old.x, length * state.direction), old.x)
+        linear = problem.linearize(x, old.warm)
+        accepted = fresh | ((length > 0) & linear.point.usable)
+        point = select(accepted, linear.point, old)
+
+        # How far the linearisation missed, as a share of what it promised, sets the next tolerance.
+        promised = state.outlook.decrease * length * (2 - length)
+        miss = jnp.maximum(jnp.abs(old.value - point.value - promised) - old.rounding, 0) / promised
+        forcing = jnp.where(
+            fresh,
+            0,
+            jnp.nan_to_num(jnp.minimum(jnp.maximum(miss, jnp.abs(1 - length)), 0.1), nan=0.1),
+        )
+        outlook = when(
+            accepted & point.usable,
+            lambda _: self._solve(problem, region, linear, rule, forcing, fresh),
+            state.outlook,
+        )
+
+        nearer = (
+            fresh
+            | (old.value - point.value > old.rounding)
+            | (outlook.decrease < 0.8 * state.least_decrease)
+        )
+        idle = jnp.where(nearer, 0, state.idle + 1)
+        stuck = ~accepted & state.cautious
+        converged = (
+            rule.is_near(point, outlook)
+            | ((idle >= 2) & is_unresolvable(point, outlook))
+            | (stuck & rule.is_near_enough_when_stuck(point, outlook))
+        )
+        cauchy = -point.gradient / positive_or(jnp.max(outlook.scale, initial=0) ** 2, 1)
+        direction = jnp.where(accepted, outlook.step, region.project(point.x + cauchy) - point.x)
+        state = _State(
+            outlook,
+            direction,
+            ~accepted,
+            jnp.where(nearer, outlook.decrease, state.least_decrease),
+            idle,
+        )
+        return Progress(
+            point, state, outlook, converged, stuck, refused | ~linear.point.usable, inner_failed
+        )
+
+    def _search(
+        self, problem: Problem, region: Region, point: Point, state: _State
+    ) -> tuple[Array, Array, Array]:
+        """The step length, and whether the search ended at a wall of NaNs or of inner failures."""
+        slope = jnp.sum(point.gradient * state.direction)
+        # Where values cannot judge the step, it is taken unless it is plainly worse.
+        blind = jnp.abs(slope) <= 4 * point.rounding
+
+        def probe(length: Array) -> tuple[Array, Array]:
+            trial = problem.evaluate(_moved(region, point.x, length * state.direction), point.warm)
+            return jnp.where(
+                trial.inner_ok & jnp.isfinite(trial.value), trial.value, jnp.inf
+            ), trial.inner_ok
+
+        start = point.value + jnp.where(blind, point.rounding, 0)
+        found = parabolic_search(
+            probe, start, slope, self.search_rtol, jnp.where(blind, 1, self.search_steps)
+        )
+        return (
+            found.best.length,
+            jnp.isinf(found.long.value) & (found.best.length == 0),
+            ~found.long.ok,
+        )
+
+    def _solve(
+        self,
+        problem: Problem,
+        region: Region,
+        linear: Linearization,
+        rule: Rule,
+        forcing: Array,
+        fresh: Array,
+    ) -> Outlook:
+        point = linear.point
+        face = Face(region, point.x, point.gradient, linear.normal_product)
+        precondition = self._preconditioner(problem, region, linear, face)
+        tight = jnp.maximum(0.01 * rule.rtol, epsilon(point.x))
+        rtol = jnp.where(jnp.isnan(self.cg_rtol), jnp.maximum(forcing, tight), self.cg_rtol).astype(
+            tight.dtype
+        )
+        negligible = rule.negligible_gain(point, rule.rtol) + point.rounding
+
+        def is_enough(result: CGResult) -> Array:
+            # A small gain is the sign of convergence, so it must not be the work of a small budget.
+            spent = (result.steps >= self.cg_steps) | (result.residual <= rtol)
+            proven = (result.residual <= 0.01) | (result.steps >= JUDGING_STEPS)
+            return jnp.where(result.decrease <= negligible, proven, spent)
+
+        def solve(operator: Operator, rhs: Array) -> CGResult:
+            most = jnp.maximum(self.cg_steps, JUDGING_STEPS)
+            return conjugate_gradients(operator, rhs, epsilon(rhs), most, precondition, is_enough)
+
+        outlook = outlook_of_cg(face, point, solve, unprojected=region.is_subspace)
+        if not problem.is_small:
+            return outlook
+
+        def from_matrix(_: Outlook) -> Outlook:  # which can also tell a saddle
+            return outlook_from_matrix(by_columns(linear.normal_product, point.x), point, region)
+
+        return when(outlook.decrease <= negligible, from_matrix, outlook)
+
+    def _preconditioner(
+        self, problem: Problem, region: Region, linear: Linearization, face: Face
+    ) -> Operator:
+        coordinates, given = problem.coordinates, self.preconditioner
+        if region.is_subspace:
+            if given is not None:
+                raise ValueError(
+                    "With a vp.Subspace, put any preconditioning into its expand function."
+                )
+            return region.confine
+        if given is not None:
+            x = coordinates.unflatten(linear.point.x)
+
+            def inner(v: Array) -> Array:
+                return coordinates.flatten(given(coordinates.unravel(v / coordinates.unit), x))
+        elif region.is_box and (problem.is_small or len(coordinates.sizes) > 1):
+            diagonal = _estimated_diagonal(linear, 16 if problem.is_small else 1)
+            diagonal = diagonal if problem.is_small else coordinates.leafwise(jnp.mean, diagonal)
+
+            def inner(v: Array) -> Array:
+                return v / positive_or(diagonal, jnp.inf)
+        else:
+            return lambda v: v
+        return lambda v: face.along(inner(face.along(v)))
+
+
+def _moved(region: Region, x: Array, step: Array) -> Array:
+    return x + step if region.is_subspace else region.project(x + step)
+
+
+def _estimated_diagonal(linear: Linearization, probes: int) -> Array:
+    """diag(JᵀJ) as the mean of (Jᵀw)² over random w, which frees CG from the parameters' units."""
+
+    def add(index: Array, total: Array) -> Array:
+        keys = jax.random.split(jax.random.key(index), len(linear.residual))
+        probe = [
+            jax.random.normal(key, r.shape, r.dtype)
+            for key, r in zip(keys, linear.residual, strict=True)
+        ]
+        return total + linear.pull(probe) ** 2 / probes
+
+    return jax.lax.fori_loop(0, probes, add, jnp.zeros_like(linear.point.x))
