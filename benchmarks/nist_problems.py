@@ -95,7 +95,8 @@ class NistProblem:
         rows = [line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+\s*=", line)]
         *self.starts, self.certified, self.certified_sd = np.array(rows, float).T
         data = np.loadtxt(lines[60:]).T
-        self.y, self.x = (np.log(data[0]), data[1:]) if name == "Nelson" else data
+        self.y = np.log(data[0]) if name == "Nelson" else data[0]
+        self.x: np.ndarray = data[1:] if name == "Nelson" else data[1]
         self.formula = FORMULAS[name]
         self.linear = list(self.formula.linear)
         self.nonlinear = [i for i in range(len(rows)) if i not in self.linear]

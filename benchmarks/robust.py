@@ -16,7 +16,7 @@ def _linear(x: Any, design: Any) -> Any:
 
 
 def student_t() -> None:
-    """Student's t regression, 100,000 points by 10, beside SciPy's L-BFGS-B on the joint likelihood."""
+    """Student's t regression, 100,000 points by 10, beside L-BFGS-B on the joint likelihood."""
     n, k, rng = 100_000, 10, np.random.default_rng(0)
     design = rng.normal(size=(n, k))
     y = design @ rng.normal(size=k) + 0.5 * rng.standard_t(3, n)

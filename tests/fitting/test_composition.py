@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    AMPLITUDES,
+    CLEAN,
+    START,
+    T,
+    check_derivatives,
+    close,
+    decays,
+    differences,
+    near,
+)
 
 GROUPS = np.arange(2)[None]
 DATA = CLEAN[:, None] * [1, 2] + [0.02, 0.05] * np.random.default_rng(1).standard_t(3, (40, 2))

@@ -7,7 +7,23 @@ import pytest
 import scipy.stats
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    CLEAN,
+    RATES,
+    START,
+    T,
+    Y,
+    check_derivatives,
+    close,
+    decays,
+    differences,
+    joint_fit,
+    least_squares,
+    minimize,
+    near,
+    np_decays,
+    two_decays,
+)
 
 MODEL = vp.Separable(decays)
 
@@ -221,8 +237,8 @@ def test_prior_with_unknown_noise():
 @pytest.mark.parametrize(
     "change, error, message",
     [
-        (dict(y=np.where(T == T[3], np.nan, Y)), ValueError, r"y\[3\] is NaN.*omit"),
-        (dict(y=np.where(T == T[3], np.inf, Y)), ValueError, r"y\[3\] is infinite"),
+        (dict(y=np.where(T[3] == T, np.nan, Y)), ValueError, r"y\[3\] is NaN.*omit"),
+        (dict(y=np.where(T[3] == T, np.inf, Y)), ValueError, r"y\[3\] is infinite"),
         (dict(x0=[1.0, -900.0]), ValueError, r"basis\(x0, args\)\[8, 1\]"),
         (dict(weights=T - 0.05), ValueError, r"weights\[0\]"),
         (dict(weights=0 * T), ValueError, "no points left"),

@@ -6,7 +6,22 @@ import scipy.optimize
 import scipy.stats
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    AMPLITUDES,
+    RATES,
+    START,
+    T,
+    Y,
+    close,
+    decays,
+    differences,
+    joint_fit,
+    least_squares,
+    near,
+    noise,
+    np_decays,
+    two_decays,
+)
 
 MODEL = vp.Separable(decays)
 T95 = scipy.stats.t.ppf(0.975, 36)

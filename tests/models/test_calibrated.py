@@ -3,7 +3,14 @@ import numpy as np
 import pytest
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    RATES,
+    T,
+    close,
+    least_squares,
+    near,
+    noise,
+)
 
 GROUPS = np.arange(3)[None]
 GAINS = np.array([2, -1j, 0.5 + 0.5j])

@@ -5,7 +5,11 @@ import pytest
 import scipy.sparse
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    close,
+    near,
+    noise,
+)
 
 A = scipy.sparse.diags_array([1.0, 3.0, 0.5], offsets=[-1, 0, 1], shape=(130, 120)).tocsr()
 TRUTH = 0.3 * noise(120)

@@ -5,7 +5,16 @@ import pytest
 
 import varpro_jax as vp
 from benchmarks.datasets import table
-from tests.common import *
+from tests.common import (
+    T,
+    Y,
+    check_derivatives,
+    close,
+    least_squares,
+    near,
+    noise,
+    two_decays,
+)
 
 ANGLES = np.linspace(0, 5, 30)
 POINTS = [1, -2] + 3 * np.c_[np.cos(ANGLES), np.sin(ANGLES)] + 0.3 * noise(30, 2)

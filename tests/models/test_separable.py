@@ -6,7 +6,22 @@ import scipy.linalg
 import scipy.optimize
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    RATES,
+    START,
+    T,
+    Y,
+    check_derivatives,
+    close,
+    decays,
+    differences,
+    joint_fit,
+    least_squares,
+    minimize,
+    near,
+    noise,
+    np_decays,
+)
 from varpro_jax._linalg.coordinates import Coordinates
 
 COLUMNS = np_decays(RATES) @ (1 + noise(2, 6, seed=1)) + 0.02 * noise(40, 6)

@@ -4,7 +4,23 @@ import scipy.linalg
 import scipy.stats
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    AMPLITUDES,
+    CLEAN,
+    RATES,
+    START,
+    T,
+    Y,
+    close,
+    decays,
+    differences,
+    least_squares,
+    minimize,
+    near,
+    noise,
+    np_decays,
+    two_decays,
+)
 
 MODEL = vp.Separable(decays)
 LABELS = np.arange(40) % 2

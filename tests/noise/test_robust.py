@@ -6,7 +6,13 @@ import scipy.optimize
 import scipy.stats
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    close,
+    differences,
+    minimize,
+    near,
+    noise,
+)
 
 RNG = np.random.default_rng(3)
 DESIGN = np.c_[np.ones(300), RNG.normal(size=(300, 2))]

@@ -5,7 +5,16 @@ import pytest
 import scipy.optimize
 
 import varpro_jax as vp
-from tests.common import *
+from tests.common import (
+    RATES,
+    START,
+    T,
+    close,
+    decays,
+    least_squares,
+    near,
+    noise,
+)
 from varpro_jax._optimize.line_search import parabolic_search
 
 A, B = noise(400, 150), noise(400, seed=1)

@@ -111,7 +111,10 @@ class ImplicitProblem(FitProblem):
             self.measured.datasets[0].present, self.measured.given[0].shape
         ).reshape(len(bad), -1)
         if self.observations.datasets[0].y.shape[1] > 1 or len(bad) == 1:
-            message = "Only part of {} is deleted. With several relations, delete whole rows, and in a coupled model nothing."
+            message = (
+                "Only part of {} is deleted. With several relations, delete whole rows, and in "
+                "a coupled model nothing."
+            )
             yield Check(
                 jnp.any(present, axis=1) & ~jnp.all(present, axis=1), message, self._row_name
             )
@@ -129,9 +132,11 @@ class ImplicitProblem(FitProblem):
         kept = self.observations.datasets[0].present[:, 0]
         messages = (
             "At x0, f is NaN or infinite for {}.",
-            "At x0, ∂f/∂d vanishes or is singular for {}, so no adjustment of its noisy coordinates "
+            "At x0, ∂f/∂d vanishes or is singular for {}, so no adjustment of its noisy "
+            "coordinates "
             "changes f. Choose another x0, or give a coordinate that f depends on some noise.",
-            "At x0, no adjustment was found that satisfies f = 0 for {}. Choose another x0, or delete it.",
+            "At x0, no adjustment was found that satisfies f = 0 for {}. Choose another x0, or "
+            "delete it.",
         )
         for bad, message in zip(self.forward.each(faults, x), messages, strict=True):
             yield Check(bad & kept, message, self._row_name)
@@ -152,7 +157,7 @@ def _roots(noise: Noise, dataset: Dataset) -> Array | None:
     if noise.groups is not None:
         groups = Groups.of(noise.groups, noise.num_groups, dataset.y, [dataset])
         return jnp.broadcast_to(
-            groups.spread(per_group(noise.sigma, groups, "sigma", dtype))[0], shape
+            groups.spread(per_group(noise.sigma, groups.shape, "sigma", dtype))[0], shape
         )
     sigma = jnp.asarray(noise.sigma, dtype)
     return jnp.broadcast_to(require_broadcast(sigma, shape, "sigma", "y"), shape)
@@ -218,7 +223,8 @@ def implicit_problem(
     relations = jax.eval_shape(lambda *inputs: traced(*inputs), coordinates.unit, y[0]).size
     if not 0 < relations <= y[0].size:
         raise ValueError(
-            f"f must return 1 to {y[0].size} relations, one for each coordinate at most, got {relations}."
+            f"f must return 1 to {y[0].size} relations, one for each coordinate at most, got "
+            f"{relations}."
         )
     if known is None:
         _require_row_noise(noise, len(y), relations)

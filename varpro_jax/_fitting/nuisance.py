@@ -32,7 +32,7 @@ class _Sweep(NamedTuple):
     ok: Array
     change: Array
     settled: Array
-    count: Array
+    steps: Array
 
 
 class NuisanceSolver(eqx.Module):
@@ -102,11 +102,11 @@ class NuisanceSolver(eqx.Module):
                 (change >= state.change) & (change <= 100 * blur)
             )
             theta = Nuisance(projection.coef, noise, jnp.bool_(True))
-            return _Sweep(theta, ok, change, settled, state.count + 1)
+            return _Sweep(theta, ok, change, settled, state.steps + 1)
 
         no, endless = jnp.bool_(False), jnp.full_like(typical, jnp.inf)
         end = jax.lax.while_loop(
-            lambda state: ~state.settled & ~jnp.isnan(state.change) & (state.count < _MOST_SWEEPS),
+            lambda state: ~state.settled & ~jnp.isnan(state.change) & (state.steps < _MOST_SWEEPS),
             sweep,
             _Sweep(warm._replace(coef=coef), no, endless, no, jnp.int32(0)),
         )

@@ -75,7 +75,10 @@ class PriorDistance(eqx.Module):
         offset = z * self.coordinates.unit - self.mean
         if self.whiten is not None:
             return self.whiten(offset)
-        return offset / self.sigma if self.cov is None else matmul(inverse_root(self.cov), offset)
+        if self.sigma is not None:
+            return offset / self.sigma
+        assert self.cov is not None
+        return matmul(inverse_root(self.cov), offset)
 
     def checks(self) -> Iterator[Check]:
         def name(index: int) -> str:

@@ -28,7 +28,7 @@ class _Search(NamedTuple):
     last_root: Array
     x: Array
     result: Array
-    count: Array
+    steps: Array
 
 
 @compiled
@@ -88,7 +88,7 @@ def _profile(fitted: Fitted, level: Any) -> Interval:
                 root,
                 jnp.where(inside, best.x, search.x),
                 result,
-                search.count + 1,
+                search.steps + 1,
             )
 
         zero = jnp.zeros_like(least)
@@ -96,7 +96,7 @@ def _profile(fitted: Fitted, level: Any) -> Interval:
             guesses[index], zero, zero + jnp.inf, zero, zero, x, zero + jnp.nan, jnp.int32(0)
         )
         return jax.lax.while_loop(
-            lambda s: jnp.isnan(s.result) & (s.count < _MOST_FITS) & posterior.success, refit, start
+            lambda s: jnp.isnan(s.result) & (s.steps < _MOST_FITS) & posterior.success, refit, start
         ).result
 
     sides = jnp.repeat(jnp.array([-1, 1], x.dtype), x.size)

@@ -55,8 +55,8 @@ class Fit(eqx.Module):
 
     >>> t = jnp.linspace(0, 1, 6)
     >>> fit = vp.fit(lambda x, t: x[0] + x[1] * t, [0, 0], [0.1, 0.3, 0.9, 1.1, 1.7, 1.9], t)
-    >>> fit.x.round(2).tolist(), fit.stderr().x.round(2).tolist(), fit.predict(2.0).round(1).tolist()
-    ([0.04, 1.91], [0.08, 0.14], 3.9)
+    >>> print(fit.x.round(2), fit.stderr().x.round(2), f"{fit.predict(2.0):.1f}")
+    [0.04 1.91] [0.08 0.14] 3.9
     """
 
     x: PyTree
@@ -111,10 +111,10 @@ class Fit(eqx.Module):
     def covariance(self, joint: bool = False) -> Array:
         """The covariance (JᵀΣ⁻¹J + prior precision)⁻¹ of x, flattened; `joint` appends coef.
 
-        Σ⁻¹ is the noise's expected information. A given sigma is taken as absolute, and an estimated
-        Gaussian variance is multiplied by n / (n − p), where p counts the coefficients too. A
-        complex array takes its real parts first. An entry that the data do not determine has an
-        infinite variance and NaN covariances.
+        Σ⁻¹ is the noise's expected information. A given sigma is taken as absolute, and an
+        estimated Gaussian variance is multiplied by n / (n − p), where p counts the coefficients
+        too. A complex array takes its real parts first. An entry that the data do not determine has
+        an infinite variance and NaN covariances.
         """
         return self._each(uncertainty.covariance, bool(joint))
 
@@ -123,7 +123,7 @@ class Fit(eqx.Module):
         return self._each(uncertainty.at_bound)
 
     def interval(self, level: float = 0.95) -> Interval:
-        """Confidence intervals, estimate ± t · stderr: `(lower, upper)`, each with `.x` and `.coef`.
+        """Intervals estimate ± t · stderr, as `(lower, upper)`, each with `.x` and `.coef`.
 
         t is Student's quantile for n − p if Gaussian variances were estimated, else the normal one.
         """

@@ -111,7 +111,8 @@ def as_labels(groups: PyTree) -> PyTree:
     for leaf in jax.tree.leaves(groups):
         if getattr(getattr(leaf, "dtype", None), "kind", "O") not in "iub":
             raise TypeError(
-                f"groups must hold integer labels, got {getattr(leaf, 'dtype', type(leaf).__name__)}. "
+                "groups must hold integer labels, got "
+                f"{getattr(leaf, 'dtype', type(leaf).__name__)}. "
                 "numpy.unique(names, return_inverse=True)[1] makes them from anything else."
             )
     return groups

@@ -41,7 +41,7 @@ def _neumann(operator: Callable[[Array], Array], rhs: Array) -> Array:
         _, term, largest, count = carry
         return jnp.any(jnp.abs(term) > epsilon(rhs) * largest) & (count < _MOST_TERMS)
 
-    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(carry: tuple[Array, ...]) -> Any:
         total, term, largest, count = carry
         term = term - operator(term)
         return total + term, term, jnp.maximum(largest, jnp.abs(term)), count + 1

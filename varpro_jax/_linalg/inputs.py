@@ -42,7 +42,7 @@ def _is_number_list(value: Any) -> bool:
 
 def _to_array(value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(np.result_type(value, np.float32)).filled(np.nan)
+        return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     if is_array(value):
         return np.asarray(value) if isinstance(value, np.matrix) else value
     if isinstance(value, list | range):
@@ -146,7 +146,7 @@ def spread(value: PyTree, template: PyTree, name: str, target: str) -> list[Any]
 
     Where `value` has a leaf or None in place of a subtree, it stands for that whole subtree.
     """
-    structure = jax.tree.structure(template)
+    structure: Any = jax.tree.structure(template)
     if structure.num_leaves == 0:
         return []
     if jax.tree_util.all_leaves([template]):
@@ -182,3 +182,8 @@ def as_seed(seed: Any) -> Any:
     if not (isinstance(seed, int) or (is_array(seed) and seed.shape == () and is_numeric(seed))):
         raise TypeError(f"seed must be an integer, got {seed!r}.")
     return np.uint32(int(seed) % 2**32)
+
+
+def flatten(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose own annotation type checkers cannot resolve."""
+    return jax.tree.flatten(tree, is_leaf)

@@ -24,7 +24,7 @@ def memory_limit(size: float) -> Iterator[None]:
     Traceback (most recent call last):
     ValueError: vp.Newton needs a dense matrix of 648 bytes, above the limit of 100 bytes. ...
     """
-    if not isinstance(size, numbers.Real) or not 0 < float(size):
+    if not isinstance(size, numbers.Real) or not float(size) > 0:
         raise ValueError(f"size must be a positive number of bytes, got {size!r}.")
     token = _LIMIT.set(int(min(float(size), 2**62)))
     try:

@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.special import betainc, ndtri
 
 
-def student_t_half_width(level: Array, dof: Array) -> Array:
+def student_t_half_width(level: Array, dof: Array | float) -> Array:
     """The t with P(|T| ≤ t) = level. dof may be infinite. Differentiable in both."""
     level, dof = jnp.broadcast_arrays(level, jnp.asarray(dof, level.dtype))
     z = ndtri(0.5 + level / 2)

@@ -15,7 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from varpro_jax._linalg.inputs import PyTree, is_array
+from varpro_jax._linalg.inputs import PyTree, flatten, is_array
 from varpro_jax._linalg.memory import current_limit
 
 T = TypeVar("T")
@@ -227,7 +227,7 @@ def select(condition: Any, if_true: T, if_false: T) -> T:
 
 
 def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
-    """`update(state)` if the condition holds. Unlike `cond`, skipped under `vmap` if none needs it."""
+    """`update(state)` if the condition holds. Unlike `cond`, it can be skipped under `vmap`."""
     return jax.lax.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros((), bool), update(carry[1])),
@@ -246,7 +246,7 @@ def tangent_of(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tup
     Pushing zeros through the others would give NaN wherever their derivative is infinite, as that
     of √t is at t = 0.
     """
-    leaves, structure = jax.tree.flatten(primal)
+    leaves, structure = flatten(primal)
     tangents = structure.flatten_up_to(tangent)
     moving = [i for i, t in enumerate(tangents) if t is not None and eqx.is_inexact_array(t)]
 

@@ -78,7 +78,7 @@ class _State(NamedTuple):
     step: Array
     length: Array
     done: Array
-    count: Array
+    steps: Array
 
 
 def adjust(relation: Relation, zero: Array, size: Array) -> Array:
@@ -99,7 +99,7 @@ def adjust(relation: Relation, zero: Array, size: Array) -> Array:
         foot = 0.5 * _norm(u + normal.across) ** 2 + _norm(normal.across) ** 2
         better = (merit(u, normal.value) < merit(state.u, state.value)) | (foot < state.foot)
         better |= convex & (_norm(step) < 0.25 * _norm(state.step))
-        accepted = (state.count == 0) | (better & jnp.all(jnp.isfinite(step)))
+        accepted = (state.steps == 0) | (better & jnp.all(jnp.isfinite(step)))
         done = convex & (_norm(step) <= eps**0.5 * _norm(u) + eps**0.75 * size)
         moved = _State(
             u,
@@ -109,10 +109,10 @@ def adjust(relation: Relation, zero: Array, size: Array) -> Array:
             step,
             jnp.ones_like(size),
             done,
-            state.count + 1,
+            state.steps + 1,
         )
         return select(
-            accepted, moved, state._replace(length=state.length / 2, count=state.count + 1)
+            accepted, moved, state._replace(length=state.length / 2, steps=state.steps + 1)
         )
 
     relations = jax.eval_shape(relation, zero).size
@@ -127,7 +127,7 @@ def adjust(relation: Relation, zero: Array, size: Array) -> Array:
         jnp.int32(0),
     )
     end = jax.lax.while_loop(
-        lambda s: ~s.done & (s.count < _MOST_STEPS) & ~jnp.isnan(s.step[0]), iterate, start
+        lambda s: ~s.done & (s.steps < _MOST_STEPS) & ~jnp.isnan(s.step[0]), iterate, start
     )
     return jnp.where(end.done, end.u + end.step, jnp.nan)
 

@@ -83,7 +83,8 @@ class _Gains(LinearPart):
             ):
                 raise ValueError(
                     f"F(x, args) has shape {feature.shape}, which groups of shape {gain.shape} do "
-                    "not fit. Multiply it by fit.coef[labels] yourself, with the new points' labels."
+                    "not fit. Multiply it by fit.coef[labels] yourself, with the new points' "
+                    "labels."
                 )
         return [gain * feature for gain, feature in zip(gains, features, strict=True)]
 

@@ -43,7 +43,8 @@ class Restrictions(eqx.Module):
             penalty, p = jnp.asarray(penalty), shape[0]
             if penalty.shape not in ((), (p,), (p, p)):
                 raise ValueError(
-                    f"penalty must be a number or have shape ({p},) or ({p}, {p}), got {penalty.shape}."
+                    f"penalty must be a number or have shape ({p},) or ({p}, {p}), got "
+                    f"{penalty.shape}."
                 )
             penalty = (penalty if penalty.ndim == 2 else penalty * jnp.eye(p)).astype(dtype)
         return cls(lower, upper, penalty, shape)
@@ -55,7 +56,7 @@ class Restrictions(eqx.Module):
         return 0.5 * jnp.sum(jnp.conj(coef) * matmul(self.penalty, coef)).real
 
     def penalty_root(self) -> Array | None:
-        """B with BᴴB = Λ. Its derivative follows changes within the range of Λ, which may be singular."""
+        """B with BᴴB = Λ. Its derivative follows only changes within the range of Λ."""
         if self.penalty is None:
             return None
         scaled, scale = equilibrated(jax.lax.stop_gradient(self.penalty))

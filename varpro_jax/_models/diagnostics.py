@@ -85,13 +85,13 @@ def _check(test: Callable[..., Array], fn: Function, x: PyTree, args: PyTree, se
 def check_adjoint(fn: Function, x: PyTree, args: PyTree = None, seed: int = 0) -> Array:
     """The dot-product test: to how many digits ⟨J dx, dy⟩ = ⟨dx, Jᴴ dy⟩ for random dx and dy.
 
-    J is the derivative of `fn(x, args)` at x. A right transpose gives 12 or more in float64 and 4 or
-    more in float32. The count is not differentiable.
+    J is the derivative of `fn(x, args)` at x. A right transpose gives 12 or more in float64 and 4
+    or more in float32. The count is not differentiable.
 
     >>> double = lambda x, _: 2 * x
     >>> wrong = vp.external(double, lambda x, dx, _: 2 * dx, lambda x, dy, _: dy, jnp.ones(3))
-    >>> bool(vp.check_adjoint(double, jnp.ones(3)) > 12), bool(vp.check_adjoint(wrong, jnp.ones(3)) < 1)
-    (True, True)
+    >>> [round(float(vp.check_adjoint(fn, jnp.ones(3)))) for fn in (double, wrong)]
+    [16, 0]
     """
     return _check(_adjoint_digits, fn, x, args, seed)
 

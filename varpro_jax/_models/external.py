@@ -18,6 +18,7 @@ from varpro_jax._linalg.inputs import (
     as_args,
     as_arrays,
     as_floats,
+    flatten,
     real_dtype,
     require_callable,
 )
@@ -55,7 +56,7 @@ class _Simulator:
 
 class _Layout:
     def __init__(self, like: PyTree, dtype: Any) -> None:
-        leaves, self.structure = jax.tree.flatten(like)
+        leaves, self.structure = flatten(like)
         kinds = [
             jnp.promote_types(dtype, jnp.complex64)
             if jnp.issubdtype(jnp.result_type(leaf), jnp.complexfloating)
@@ -95,8 +96,8 @@ class _Layout:
 
 
 # A derivative of the simulator at x, applied to vectors. JAX has no other public way to state a
-# linear map with its transpose and still batch it and differentiate it. With one vector it is J v or
-# Jᵀ v. With two, it is the derivative of that along the second vector, by central differences.
+# linear map with its transpose and still batch it and differentiate it. With one vector it is J v
+# or Jᵀ v. With two, it is the derivative of that along the second vector, by central differences.
 _derivative = Primitive("varpro_jax_external")
 
 
@@ -231,7 +232,8 @@ def external(
     >>> import scipy.sparse
     >>> A = scipy.sparse.csr_array([[1.0, 1.0], [0.0, 2.0], [1.0, 0.0]])
     >>> y = [3.0, 4.0, 1.0]
-    >>> model = vp.external(lambda x, _: A @ x, lambda x, dx, _: A @ dx, lambda x, dy, _: A.T @ dy, y)
+    >>> functions = lambda x, _: A @ x, lambda x, dx, _: A @ dx, lambda x, dy, _: A.T @ dy
+    >>> model = vp.external(*functions, like=y)
     >>> vp.fit(model, [0, 0], y).x.round(4).tolist()
     [1.0, 2.0]
     """

@@ -50,7 +50,7 @@ class Terms(NamedTuple):
 
 
 class _Shared:
-    """All columns of y in one problem with one basis. Arrays are laid out (batch, rows, columns)."""
+    """All columns of y in one problem with one basis. Arrays are (batch, rows, columns)."""
 
     def __init__(self, metric: Metric, y_shape: tuple[int, ...]) -> None:
         self.metric, self.y_shape = metric, y_shape
@@ -191,7 +191,7 @@ class BasisProjection:
             coef = layout.to_batch(solved)
         else:
             coef = least_squares(free_design, rest, factors) + held
-            if root is not None:
+            if root is not None and limits.penalty is not None:
                 shortfall = limits.penalty - matmul(adjoint(root), root)
                 coef = _follow_penalty(coef, layout.tiled(shortfall), free_design)
         self.coef = layout.from_batch(coef)

@@ -23,14 +23,14 @@ class Implicit(eqx.Module):
 
     C comes from the noise. `vp.Gaussian(sigma)` takes a sigma that broadcasts against y, in which
     zero marks an exact coordinate, and `vp.Gaussian(cov=...)` takes (m, m) or (n, m, m). With any
-    other noise, `weights` set the relative precision of the coordinates and the noise describes each
-    row's distance from the surface. A NaN or zero weight deletes its whole row.
+    other noise, `weights` set the relative precision of the coordinates and the noise describes
+    each row's distance from the surface. A NaN or zero weight deletes its whole row.
 
     Args:
         f: `f(x, row, args)` returns one relation, or an array of up to m. Give a covariate as an
             exact column of y. Time and memory are linear in the rows.
-        coupled: if true, `f(x, y, args)` gets all of y at once, and its relations may join any rows.
-            This forms dense matrices of y.size squared.
+        coupled: if true, `f(x, y, args)` gets all of y at once, and its relations may join any
+            rows. This forms dense matrices of y.size squared.
 
     >>> points = [[1.9, 0.0], [0.0, 2.1], [-2.1, 0.0], [0.0, -1.9]]
     >>> fit = vp.fit(vp.Implicit(lambda radius, d, _: d @ d - radius**2), 1.0, points)
@@ -108,8 +108,8 @@ def _adjustment_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 def distance(row: Row, found: Array) -> Array:
     """The signed distance ρ of a row from the surface, with ‖ρ‖ = ‖u‖.
 
-    Its derivative is L⁻¹ ∂c, which needs no solve. With several relations that leaves out a rotation
-    of ρ, so only functions of ‖ρ‖ may be differentiated. It gives the Gauss–Newton matrix
+    Its derivative is L⁻¹ ∂c, which needs no solve. With several relations that leaves out a
+    rotation of ρ, so only functions of ‖ρ‖ may be differentiated. It gives the Gauss–Newton matrix
     Aᵀ (B Bᵀ)⁻¹ A, where A = ∂c/∂x.
     """
     return Normal.at(lambda u: row(u), found).distance(found)

@@ -122,7 +122,8 @@ def _require_shapes(terms: Terms, dataset: Dataset) -> None:
         elif len(shape) == 2 and found[:-1] == shape[1:]:
             hint = f" {name} looks transposed: its first axis must be the basis's."
         raise ValueError(
-            f"basis(x, args) returned shape {found}, but {name} of shape {shape} needs {wanted}.{hint}"
+            f"basis(x, args) returned shape {found}, but {name} of shape {shape} needs "
+            f"{wanted}.{hint}"
         )
     if terms.offset is not None:
         given = terms.offset_like(len(shape)).shape
@@ -150,7 +151,7 @@ class _Coefficients(LinearPart):
         solved: Arrays | None = None,
         keep: bool = False,
     ) -> Projection:
-        known = solved or [None] * len(targets)
+        known = [solved[i] if solved else None for i in range(len(targets))]
         each = zip(features, targets, metrics, self.restrictions, known, strict=True)
         return _EachDataset([BasisProjection(*inputs, keep, self.exact) for inputs in each])
 

@@ -76,7 +76,7 @@ class Density(eqx.Module):
         """The user's noise object with the estimates filled in."""
 
     def half_widths(self, residual: Arrays, theta: PyTree, level: Array, normal: Array) -> Arrays:
-        """What a residual stays within with probability `level`, or `normal` standard deviations."""
+        """The central interval of probability `level`; for a Gaussian, `normal` deviations."""
         one = jnp.ones((), self.dtype)
         return [normal * metric.deviation(one) for metric in self.information(residual, theta)]
 
@@ -155,11 +155,9 @@ class Noise(eqx.Module):
         return None
 
 
-def per_group(value: Any, groups: Groups, name: str, dtype: Any) -> Array:
+def per_group(value: Any, shape: tuple[int, ...], name: str, dtype: Any) -> Array:
     value = jnp.asarray(value, dtype)
-    if value.shape not in ((), groups.shape):
-        wanted = (
-            f" or have one entry for each of the {groups.shape[0]} groups" if groups.shape else ""
-        )
+    if value.shape not in ((), shape):
+        wanted = f" or have one entry for each of the {shape[0]} groups" if shape else ""
         raise ValueError(f"{name} must be a number{wanted}, got shape {value.shape}.")
-    return jnp.broadcast_to(value, groups.shape)
+    return jnp.broadcast_to(value, shape)

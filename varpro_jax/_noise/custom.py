@@ -120,7 +120,7 @@ class CustomDensity(Density):
             return sums + jnp.stack([mass, jnp.where(mass > 0, mass * integrand(r), 0)]), None
 
         sums, _ = jax.lax.scan(
-            add, jnp.zeros((2, *zero.shape), self.dtype), _NODES.astype(self.dtype)
+            add, jnp.zeros((2, *zero.shape), self.dtype), jnp.asarray(_NODES, self.dtype)
         )
         return sums[1] / sums[0]
 

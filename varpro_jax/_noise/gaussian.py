@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups, weigh
+from varpro_jax._linalg.data import Arrays, Dataset, Metric, as_labels, count_groups, weigh
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
 from varpro_jax._linalg.inputs import PyTree, as_floats
 from varpro_jax._linalg.staging import as_function
@@ -26,8 +26,8 @@ class Gaussian(Noise):
             entry for each group.
         cov: instead, the known covariance matrix along the last axis of y.
         groups: integer labels 0, 1, 2, ... that broadcast against y.
-        whiten: instead of sigma or cov, a linear function W of a residual shaped like y, where WᴴW is
-            the known inverse covariance. The log-likelihood then lacks the constant log det W.
+        whiten: instead of sigma or cov, a linear function W of a residual shaped like y, where WᴴW
+            is the known inverse covariance. The log-likelihood then lacks the constant log det W.
         num_groups: how many groups there are. Give it if `groups` is traced, or the estimates are
             padded to one for each entry of `groups`.
 
@@ -68,15 +68,11 @@ class Gaussian(Noise):
             return KnownOperator.of(self, self.whiten, datasets)
         if self.cov is not None:
             return KnownCovariance.of(self, self.cov, datasets, outline)
-        groups = Groups.of(self.groups, self.num_groups, outline, datasets)
-        kind = _Estimated if self.sigma is None else _Known
-        return kind(*kind.fields(datasets, groups, outline, self.sigma, "sigma"), self)
+        return (_Estimated if self.sigma is None else _Known).of(self, datasets, outline, "sigma")
 
 
 class _Known(ScaledDensity):
     is_constant: ClassVar[bool] = True
-
-    noise: Gaussian
 
     def information(self, residual: Arrays, theta: Any) -> list[Metric]:
         return self.first_metrics()
@@ -109,7 +105,7 @@ class _Estimated(_Known):
         return logs + 0.5 * sum_of_squares(self.standardized(residual, factor))
 
     def information(self, residual: Arrays, factor: Array) -> list[Metric]:
-        return self.metrics(1 / factor)
+        return self.metrics(factor)
 
     def reported(self, residual: Arrays, factor: Array) -> Gaussian:
         sigma = self.filled(self.unit * factor)

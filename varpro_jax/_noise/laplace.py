@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
+from varpro_jax._linalg.data import Arrays, Dataset, Metric, as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon
 from varpro_jax._linalg.inputs import PyTree, as_floats
 from varpro_jax._noise.base import Noise, Working
@@ -41,8 +41,7 @@ class Laplace(Noise):
         self.num_groups = count_groups(self.groups, num_groups, self.scale)
 
     def _bind(self, datasets: list[Dataset], outline: PyTree) -> "_Density":
-        groups = Groups.of(self.groups, self.num_groups, outline, datasets)
-        return _Density(*_Density.fields(datasets, groups, outline, self.scale, "scale"), self)
+        return _Density.of(self, datasets, outline, "scale")
 
 
 class _Theta(NamedTuple):
@@ -59,8 +58,6 @@ class _Theta(NamedTuple):
 
 
 class _Density(ScaledDensity):
-    noise: Laplace
-
     def _rounded(self, z: Array) -> Array:
         return jnp.sqrt(abs_squared(z) + epsilon(self.dtype) ** 0.8)
 
@@ -96,15 +93,15 @@ class _Density(ScaledDensity):
     def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, bool]:
         theta = _Theta(self._factor(residual), [], [], [])
         each = zip(
-            residual, self.metrics(1 / theta.factor), warm.intercept, warm.slope, strict=True
+            residual, self.inverse_scales(theta.factor), warm.intercept, warm.slope, strict=True
         )
-        for r, metric, intercept, slope in each:
-            z, dual = r * metric.weights, intercept + slope * r
+        for r, inverse, intercept, slope in each:
+            z, dual = r * inverse, intercept + slope * r
             size = self._rounded(z)
             bend = self._bend(dual / jnp.maximum(jnp.abs(dual), 1), z / size)
             theta.bend.append(bend)
             theta.intercept.append((1 - bend) * z / size)
-            theta.slope.append(bend / size * metric.weights)
+            theta.slope.append(bend / size * inverse)
         return theta, True
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
@@ -124,19 +121,20 @@ class _Density(ScaledDensity):
         return self.parts * self.log_units() + normalizer * jnp.sum(self.counts)
 
     def working(self, residual: Arrays, theta: _Theta) -> Working:
-        each = zip(residual, self.metrics(1 / theta.factor), theta.bend, strict=True)
+        each = zip(residual, self.inverse_scales(theta.factor), theta.bend, strict=True)
         metrics = [
-            Metric(m.weights * jnp.sqrt(bend / self._rounded(r * m.weights))) for r, m, bend in each
+            Metric(inverse * jnp.sqrt(bend / self._rounded(r * inverse)))
+            for r, inverse, bend in each
         ]
         return Working(metrics, [r / bend for r, bend in zip(residual, theta.bend, strict=True)])
 
     def information(self, residual: Arrays, theta: _Theta) -> list[Metric]:
-        return self.metrics(1 / (theta.factor * self.parts**0.5))
+        return self.metrics(theta.factor * self.parts**0.5)
 
     def half_widths(self, residual: Arrays, theta: _Theta, level: Array, normal: Array) -> Arrays:
         if self.parts == 2:
             raise ValueError("There is no prediction band for complex Laplace noise. Pass sigma.")
-        return [-jnp.log1p(-level) / metric.weights for metric in self.metrics(1 / theta.factor)]
+        return [-jnp.log1p(-level) / inverse for inverse in self.inverse_scales(theta.factor)]
 
     def reported(self, residual: Arrays, theta: _Theta) -> Laplace:
         noise = self.noise

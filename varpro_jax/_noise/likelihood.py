@@ -10,7 +10,7 @@ from jax import Array
 
 from varpro_jax._linalg.checks import Check
 from varpro_jax._linalg.data import Arrays, Dataset, Metric, times, weigh
-from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._linalg.inputs import PyTree, flatten
 from varpro_jax._noise.base import Density, Noise, Working
 from varpro_jax._noise.custom import CustomDensity
 from varpro_jax._noise.gaussian import Gaussian, OneLevel
@@ -32,7 +32,7 @@ class Likelihood(eqx.Module):
 
     @classmethod
     def of(cls, noise: PyTree, datasets: list[Dataset], structure: Any) -> "Likelihood":
-        models, noise_structure = jax.tree.flatten(noise, is_leaf=is_noise)
+        models, noise_structure = flatten(noise, is_leaf=is_noise)
         if not models or not all(map(is_noise, models)):
             raise TypeError(
                 "noise must be a noise model such as vp.Gaussian(), or a list or dict of them "
@@ -47,7 +47,8 @@ class Likelihood(eqx.Module):
             shares = noise_structure.flatten_up_to(outline)
         except ValueError:
             raise ValueError(
-                f"noise must be one object or match y: y is {structure}, noise is {noise_structure}."
+                f"noise must be one object or match y: y is {structure}, noise is "
+                f"{noise_structure}."
             ) from None
         remaining = iter(datasets)
         densities = [
@@ -99,10 +100,12 @@ class Likelihood(eqx.Module):
         return self.each(lambda d, r, t: d.follow(r, t), residual, theta)
 
     def value(self, residual: Arrays, theta: list[PyTree]) -> Array:
-        return sum(self.each(lambda d, r, t: d.value(r, t), residual, theta))
+        return jnp.asarray(sum(self.each(lambda d, r, t: d.value(r, t), residual, theta)))
 
     def value_at_estimate(self, residual: Arrays, theta: list[PyTree]) -> Array:
-        return sum(self.each(lambda d, r, t: d.value_at_estimate(r, t), residual, theta))
+        return jnp.asarray(
+            sum(self.each(lambda d, r, t: d.value_at_estimate(r, t), residual, theta))
+        )
 
     def constant(self) -> Any:
         """What `value` lacks of the negative log-likelihood of y."""
@@ -115,7 +118,7 @@ class Likelihood(eqx.Module):
     def working(self, residual: Arrays, theta: list[PyTree]) -> tuple[list[Metric], Arrays]:
         """The metrics and targets of the least-squares problem that stands in for this one."""
         found: list[Working] = self.each(lambda d, r, t: d.working(r, t), residual, theta)
-        pulls = [pull for w in found for pull in w.pull or [None] * len(w.metrics)]
+        pulls = [w.pull[i] if w.pull else None for w in found for i in range(len(w.metrics))]
         targets = [
             d.y if pull is None else d.y + _unweighted(pull - weigh(r, d.weights), d)
             for d, r, pull in zip(self.datasets, residual, pulls, strict=True)

@@ -1,7 +1,7 @@
 """What densities with a scale, given or estimated for each group, have in common."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -21,6 +21,7 @@ class ScaledDensity(Density):
     The unit is the scale that the user gave, with factor 1, or else the size of the group's data.
     """
 
+    noise: Any
     groups: Groups
     counts: Array  # of points in each group
     unit: Array
@@ -28,10 +29,15 @@ class ScaledDensity(Density):
     given: Arrays | None
     name: str = eqx.field(static=True)
 
-    @staticmethod
-    def fields(
-        datasets: list[Dataset], groups: Groups, outline: PyTree, scale: PyTree, name: str
-    ) -> tuple[Any, ...]:
+    @classmethod
+    def of(
+        cls, noise: Any, datasets: list[Dataset], outline: PyTree, name: str, **fields: Any
+    ) -> Self:
+        """For a noise model with `groups`, `num_groups`, and its scale in the attribute `name`."""
+        groups, scale = (
+            Groups.of(noise.groups, noise.num_groups, outline, datasets),
+            getattr(noise, name),
+        )
         dtype = datasets[0].y.real.dtype
         counts = groups.sum(
             [jnp.broadcast_to(d.present, d.y.shape).astype(dtype) for d in datasets]
@@ -42,14 +48,16 @@ class ScaledDensity(Density):
         )
         given = None
         if scale is not None and groups.shape:
-            given = groups.spread(per_group(scale, groups, name, dtype))
+            given = groups.spread(per_group(scale, groups.shape, name, dtype))
         elif scale is not None:
             given = per_dataset(scale, outline, datasets, name)
             if any(entry is None for entry in given):
                 raise ValueError(f"{name} is None for only some datasets. Give each its own noise.")
             given = [entry.astype(dtype) for entry in given]
-        floor = max(16 * epsilon(typical), 1e-9) * typical
-        return datasets, groups, counts, power_of_two(typical), floor, given, name
+        floor = max(16 * epsilon(typical), 1e-8) * typical
+        return cls(
+            datasets, noise, groups, counts, power_of_two(typical), floor, given, name, **fields
+        )
 
     def _units(self) -> Arrays:
         if self.given is None:
@@ -61,15 +69,18 @@ class ScaledDensity(Density):
         pairs = zip(self._units(), self.datasets, strict=True)
         return jnp.asarray(sum(d.total(jnp.log(unit)) for unit, d in pairs))
 
-    def metrics(self, inverse_factor: Array) -> list[Metric]:
-        pairs = zip(self.groups.spread(inverse_factor), self._units(), strict=True)
-        return [Metric(inverse / unit) for inverse, unit in pairs]
+    def inverse_scales(self, factor: Array) -> Arrays:
+        pairs = zip(self.groups.spread(factor), self._units(), strict=True)
+        return [1 / own / unit for own, unit in pairs]
+
+    def metrics(self, factor: Array) -> list[Metric]:
+        return [Metric(inverse) for inverse in self.inverse_scales(factor)]
 
     def first_metrics(self) -> list[Metric]:
         return [Metric(1 / unit) for unit in self._units()]
 
     def standardized(self, residual: Arrays, factor: Array) -> Arrays:
-        return [r * m.weights for r, m in zip(residual, self.metrics(1 / factor), strict=True)]
+        return [r * w for r, w in zip(residual, self.inverse_scales(factor), strict=True)]
 
     def mean(self, values: Arrays) -> Array:
         return self.groups.sum(values) / jnp.maximum(self.counts, 1)

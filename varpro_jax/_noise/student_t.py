@@ -16,13 +16,14 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
+from varpro_jax._linalg.data import Arrays, Dataset, Metric, as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or
 from varpro_jax._linalg.inputs import PyTree, as_floats
 from varpro_jax._linalg.quantiles import student_t_half_width
 from varpro_jax._linalg.staging import select, tangent_of, when
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Noise, Working, per_group
 from varpro_jax._noise.scaled import ScaledDensity
+from varpro_jax._noise.student_t_terms import gamma_term, newton_terms, phi
 from varpro_jax._optimize.constraints import Bounds
 
 LEAST_DOF = 0.25  # the likelihood is unbounded as dof and scale go to zero together
@@ -76,41 +77,10 @@ class StudentT(Noise):
         return jnp.asarray(self.dof) > GAUSSIAN_DOF
 
     def _bind(self, datasets: list[Dataset], outline: PyTree) -> "_Density":
-        groups = Groups.of(self.groups, self.num_groups, outline, datasets)
-        dtype = datasets[0].y.real.dtype
-        dof = None if self.dof is None else per_group(self.dof, groups, "dof", dtype)
-        return _Density(*_Density.fields(datasets, groups, outline, self.scale, "scale"), self, dof)
-
-
-def _gamma_term(eta: Array) -> Array:
-    """D(η) = −log[Γ((ν + 1)/2) / (Γ(ν/2) √(ν/2))], without the cancellation of two lgammas."""
-    shifts = np.arange(17, dtype=eta.dtype)
-    shifted = eta[..., None] / (1 + 2 * shifts * eta[..., None])  # η of ν, ν + 2, ν + 4, ...
-    recurrence = jnp.log1p(shifted[..., :-1]) - 0.5 * jnp.log1p(2 * shifted[..., :-1])
-    small = shifted[..., -1]
-    stirling = _polynomial([1 / 4, -1 / 24, 1 / 20, -17 / 112, 31 / 36], small**2)
-    return small * stirling + jnp.sum(recurrence, axis=-1)
-
-
-def _polynomial(coefficients: Any, u: Array) -> Array:
-    total = jnp.zeros_like(u)
-    for coefficient in coefficients[::-1]:
-        total = total * u + float(coefficient)
-    return total
-
-
-_PHI_SERIES = np.polynomial.Polynomial([(-1) ** k / (k + 1) for k in range(10)])
-
-
-def _series_range(u: Array) -> tuple[Array, Array, Array]:
-    """Where φ needs its series, and arguments that are safe for the series and the formula."""
-    small = u < (0.01 if u.dtype == np.float64 else 0.1)
-    return small, jnp.where(small, u, 0), jnp.where(small, 1, u)
-
-
-def _phi(u: Array) -> Array:
-    small, near, far = _series_range(u)
-    return jnp.where(small, _polynomial(_PHI_SERIES.coef, near), jnp.log1p(far) / far)
+        dof, shape = self.dof, () if self.num_groups is None else (self.num_groups,)
+        if dof is not None:
+            dof = per_group(dof, shape, "dof", datasets[0].y.real.dtype)
+        return _Density.of(self, datasets, outline, "scale", dof=dof)
 
 
 class _Theta(NamedTuple):
@@ -124,11 +94,10 @@ class _Newton(NamedTuple):
     gradient: Array
     step: Array
     done: Array
-    count: Array
+    steps: Array
 
 
 class _Density(ScaledDensity):
-    noise: StudentT
     dof: Array | None
 
     def limits(self) -> Bounds:
@@ -152,12 +121,12 @@ class _Density(ScaledDensity):
             yield abs_squared(z), eta * abs_squared(z)
 
     def _normalizer(self, eta: Array) -> Array:
-        return _gamma_term(eta) if self.parts == 1 else jnp.zeros_like(eta)
+        return gamma_term(eta) if self.parts == 1 else jnp.zeros_like(eta)
 
     def value(self, residual: Arrays, theta: _Theta) -> Array:
         values = theta.values
         eta, d = self._eta(values), self.parts
-        sums = self.groups.sum([q * _phi(u) for q, u in self._squares(residual, values)])
+        sums = self.groups.sum([q * phi(u) for q, u in self._squares(residual, values)])
         return jnp.sum(
             self.counts * (d * values[0] + self._normalizer(eta)) + 0.5 * (1 + d * eta) * sums
         )
@@ -169,17 +138,8 @@ class _Density(ScaledDensity):
         return self.parts * (self.log_units() + HALF_LOG_TWO_PI * jnp.sum(self.counts))
 
     def careful_sums(self, residual: Arrays, values: Array) -> list[Array]:
-        """Of L = q φ(u), its two derivatives in η, q / (1 + u), and the square of that."""
-
-        def terms(q: Array, u: Array) -> tuple[Array, ...]:
-            small, near, far = _series_range(u)
-            damped, log, ratio = q / (1 + u), q * _phi(u), q / far
-            slope, bend = (_polynomial(_PHI_SERIES.deriv(k).coef, near) for k in (1, 2))
-            first = jnp.where(small, q * q * slope, ratio * (damped - log))
-            second = jnp.where(small, q * q * q * bend, -ratio * (damped**2 + 2 * first))
-            return log, first, second, damped, damped**2
-
-        return self.groups.sums([terms(q, u) for q, u in self._squares(residual, values)])
+        """The sums of `newton_terms`."""
+        return self.groups.sums([newton_terms(q, u) for q, u in self._squares(residual, values)])
 
     def _quick_sums(self, residual: Arrays, values: Array) -> list[Array]:
         """The same from three sums, whose differences cancel as η goes to zero."""
@@ -264,17 +224,17 @@ class _Density(ScaledDensity):
             step = self._newton_step(trial, gradient, hessian)
             # The error after so small a Newton step is its square, so it is taken unseen.
             done = jnp.all(jnp.abs(step) <= eps**0.35 * (1 + jnp.abs(trial)), axis=0)
-            accepted = _Newton(trial, value, gradient, step, done, state.count)
+            accepted = _Newton(trial, value, gradient, step, done, state.steps)
             halved = state._replace(
                 step=state.step / 2, done=jnp.all(jnp.abs(state.step) <= eps, axis=0)
             )
             new = select(state.done, state[:-1], select(lower, accepted[:-1], halved[:-1]))
-            return _Newton(*new, state.count + 1)
+            return _Newton(*new, state.steps + 1)
 
         start = when(~jnp.isfinite(warm.least), cold_start, warm.values)
         endless, no = jnp.full_like(self.counts, jnp.inf), jnp.zeros(self.groups.shape, bool)
         end = jax.lax.while_loop(
-            lambda state: ~jnp.all(state.done) & (state.count < _MOST_STEPS),
+            lambda state: ~jnp.all(state.done) & (state.steps < _MOST_STEPS),
             iterate,
             _Newton(start, endless, jnp.zeros_like(start), jnp.zeros_like(start), no, jnp.int32(0)),
         )
@@ -299,11 +259,9 @@ class _Density(ScaledDensity):
         ]
         plain, bent = self.groups.sums([(w, w * (1 - w)) for w in present])
         factor = jax.lax.stop_gradient(jnp.clip(1 - 2 / d * bent / positive_or(plain, 1), 0.55, 1))
-        level = jnp.sqrt(factor * (1 + d * self._eta(values))) * jnp.exp(-values[0])
-        metrics = [
-            Metric(m.weights * jnp.sqrt(w))
-            for m, w in zip(self.metrics(level), shrink, strict=True)
-        ]
+        width = jnp.exp(values[0]) / jnp.sqrt(factor * (1 + d * self._eta(values)))
+        pairs = zip(self.inverse_scales(width), shrink, strict=True)
+        metrics = [Metric(inverse * jnp.sqrt(w)) for inverse, w in pairs]
         return Working(
             metrics, [r / f for r, f in zip(residual, self.groups.spread(factor), strict=True)]
         )
@@ -311,12 +269,12 @@ class _Density(ScaledDensity):
     def information(self, residual: Arrays, theta: _Theta) -> list[Metric]:
         eta, d = self._eta(theta.values), self.parts
         return self.metrics(
-            jnp.sqrt((1 + d * eta) / (1 + (d + 2) * eta)) * jnp.exp(-theta.values[0])
+            jnp.exp(theta.values[0]) * jnp.sqrt((1 + (d + 2) * eta) / (1 + d * eta))
         )
 
     def half_widths(self, residual: Arrays, theta: _Theta, level: Array, normal: Array) -> Arrays:
         width = student_t_half_width(level, 1 / self._eta(theta.values)) * jnp.exp(theta.values[0])
-        return [1 / metric.weights for metric in self.metrics(1 / width)]
+        return [1 / inverse for inverse in self.inverse_scales(width)]
 
     def reported(self, residual: Arrays, theta: _Theta) -> StudentT:
         noise, (s, eta) = self.noise, theta.values
@@ -339,7 +297,7 @@ class _Density(ScaledDensity):
 
 @eqx.filter_custom_jvp
 def _following(inputs: tuple[_Density, Arrays], values: Array) -> Array:
-    """The estimate as a differentiable function. The 2-by-2 solve compiles far faster than a general one."""
+    """The estimate, differentiable by a 2-by-2 solve that compiles faster than a general one."""
     return values
 
 

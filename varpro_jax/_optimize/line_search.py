@@ -24,7 +24,7 @@ class Bracket(NamedTuple):
     long: Probe
     length: Array  # the next to try
     widths: Array  # of the bracket one and two trials ago
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -68,7 +68,7 @@ def parabolic_search(
         return bracket._replace(
             length=length,
             widths=jnp.stack([ends[2].length - ends[0].length, bracket.widths[0]]),
-            count=bracket.count + 1,
+            steps=bracket.steps + 1,
             done=jnp.abs(length - found) <= rtol * found,
         )
 
@@ -83,4 +83,4 @@ def parabolic_search(
         jnp.int32(0),
         jnp.bool_(False),
     )
-    return jax.lax.while_loop(lambda b: ~b.done & (b.count < max_steps), narrow, first)
+    return jax.lax.while_loop(lambda b: ~b.done & (b.steps < max_steps), narrow, first)

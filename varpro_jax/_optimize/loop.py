@@ -151,7 +151,7 @@ class Task(eqx.Module):
         return status
 
     def _beside(self, progress: Progress, nudges: Array) -> Array:
-        """A nearby feasible point, in a fixed direction that shares no symmetry with the problem."""
+        """A nearby feasible point, in a direction that shares no symmetry with the problem."""
         x = progress.point.x
         pattern = irregular(x, nudges)
         by_effect = positive_or(

@@ -39,7 +39,7 @@ def convexified(matrix: Array) -> tuple[Array, Array]:
 
 
 def step_scale(curvature: Array, point: Point) -> Array:
-    """The curvature of each entry, or a stand-in of the same unit where the function is straight."""
+    """The curvature of each entry, or a stand-in of the same unit where there is none."""
     slope = jnp.abs(point.gradient)
     straight = positive_or(slope / jnp.abs(point.x), positive_or(slope**2 / point.size, slope))
     return positive_or(curvature, straight)

@@ -46,7 +46,7 @@ class Ellipsoid(Constraint):
             the identity, which makes a ball.
         center: a number or a pytree that broadcasts against x. None is zero.
 
-    >>> sol = vp.minimize(lambda x, _: -x @ jnp.array([3.0, 4.0]), [0, 0], constraint=vp.Ellipsoid(1))
+    >>> sol = vp.minimize(lambda x, _: -3 * x[0] - 4 * x[1], [0, 0], constraint=vp.Ellipsoid(1))
     >>> sol.x.round(4).tolist()
     [0.6, 0.8]
     """
@@ -62,7 +62,8 @@ class Ellipsoid(Constraint):
         )
         if matrix.shape not in (unit.shape, 2 * unit.shape):
             raise ValueError(
-                f"Ellipsoid.matrix must have shape {2 * unit.shape} or {unit.shape}, got {matrix.shape}."
+                f"Ellipsoid.matrix must have shape {2 * unit.shape} or {unit.shape}, got "
+                f"{matrix.shape}."
             )
         values, axes = (matrix, None) if matrix.ndim == 1 else jnp.linalg.eigh(frozen(matrix))
         center = coordinates.broadcast(self.center, "Ellipsoid.center", 0) / unit

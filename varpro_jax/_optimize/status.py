@@ -36,7 +36,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "No step lowers the objective, yet this point could not be shown to be a minimum. Try "
-        "another start or float64, and check that the function is smooth, has a minimum, and depends on x here."
+        "another start or float64, and check that the function is smooth, has a minimum, and "
+        "depends on x here."
     ),
     Status.NONFINITE: (
         "The function or its derivative is NaN or infinite at the start, or wherever the solver "

@@ -26,6 +26,26 @@ class Outlook(NamedTuple):
     saddle: Array  # it is negative
 
 
+class Idleness(NamedTuple):
+    """Counts the steps in a row that brought the minimum no nearer."""
+
+    steps: Array
+    least_decrease: Array
+
+    @classmethod
+    def first(cls, x: Array) -> "Idleness":
+        return cls(jnp.int32(0), jnp.full((), jnp.inf, x.dtype))
+
+    def after(self, old: Point, new: Point, outlook: Outlook) -> "Idleness":
+        nearer = (old.value - new.value > old.rounding) | (
+            outlook.decrease < 0.8 * self.least_decrease
+        )
+        return Idleness(
+            jnp.where(nearer, 0, self.steps + 1),
+            jnp.where(nearer, outlook.decrease, self.least_decrease),
+        )
+
+
 class Rule(eqx.Module):
     rtol: Array
     reach: Array  # the largest |x| so far, which gives meaning to "near zero"
@@ -35,6 +55,15 @@ class Rule(eqx.Module):
     def after(self, point: Point, is_first: Array) -> "Rule":
         first_value = jnp.where(is_first, point.value, self.first_value)
         return Rule(self.rtol, jnp.maximum(self.reach, jnp.abs(point.x)), first_value, self.leaves)
+
+    def has_converged(
+        self, point: Point, outlook: Outlook, idleness: Idleness, stuck: Array
+    ) -> Array:
+        return (
+            self.is_near(point, outlook)
+            | ((idleness.steps >= 3) & is_unresolvable(point, outlook))
+            | (stuck & self.is_near_enough_when_stuck(point, outlook))
+        )
 
     def is_near(self, point: Point, outlook: Outlook, rtol: Any = None) -> Array:
         rtol = self.rtol if rtol is None else jnp.maximum(rtol, self.rtol)

@@ -147,8 +147,8 @@ def reduce(
             of `vp.minimize` test that its result is a minimum; the value and gradient trust it.
 
     >>> reduced = vp.reduce(lambda x, theta, _: (theta - x) ** 2 + theta**2, 0.0)
-    >>> float(reduced(2.0)), float(reduced.theta(2.0)), float(jax.hessian(reduced)(2.0))
-    (2.0, 1.0, 1.0)
+    >>> [round(float(f(2.0)), 4) for f in (reduced, reduced.theta, jax.hessian(reduced))]
+    [2.0, 1.0, 1.0]
     """
     require_callable(g, "g", "g(x, theta, args)")
     if (theta0 is None) == (argmin is None):

@@ -1,6 +1,7 @@
 """Damped second-order steps: Levenberg–Marquardt and Newton."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -20,22 +21,26 @@ from varpro_jax._optimize.quadratic import (
     step_scale,
 )
 from varpro_jax._optimize.solvers.base import Progress, Solver, as_count
-from varpro_jax._optimize.stopping import Rule, is_unresolvable, measured_decrease
+from varpro_jax._optimize.stopping import Idleness, Outlook, Rule, measured_decrease
 
 _LEAST_DAMPING = 1e-12  # after a rejected step
 _MOST_REJECTIONS = 24
 
 
-class _State(NamedTuple):
-    target: Array  # the next point to try
+class _Proposal(NamedTuple):
+    target: Array
     predicted: Array  # the decrease that the model expects there
+    is_full: Array  # that is most of what an undamped step would gain
+
+
+class _State(NamedTuple):
+    proposal: _Proposal
     damping: Array
     rejections: Array  # in a row
     metric: Array  # the shape of the damping: a fading maximum of the curvature's diagonal
     extent: Array  # the largest |x| so far, or infinity for an entry that started at zero
     correction: Array  # a secant estimate of what the Gauss–Newton matrix lacks of the Hessian
-    least_decrease: Array
-    idle: Array  # steps in a row that brought the minimum no nearer
+    idleness: Idleness
 
 
 class DampedSolver(Solver):
@@ -62,11 +67,14 @@ class DampedSolver(Solver):
         return blank._replace(curvature=jnp.zeros(2 * x.shape, x.dtype)), self._first_state(x)
 
     def _first_state(self, x: Array) -> _State:
-        endless, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
-        damping = jnp.full((), self.first_damping, x.dtype)
-        extent, correction = positive_or(jnp.abs(x), jnp.inf), jnp.zeros(2 * x.shape, x.dtype)
         return _State(
-            x, endless, damping, zero, jnp.zeros_like(x), extent, correction, endless, zero
+            proposal=_Proposal(x, jnp.full((), jnp.inf, x.dtype), jnp.bool_(False)),
+            damping=jnp.full((), self.first_damping, x.dtype),
+            rejections=jnp.int32(0),
+            metric=jnp.zeros_like(x),
+            extent=positive_or(jnp.abs(x), jnp.inf),
+            correction=jnp.zeros(2 * x.shape, x.dtype),
+            idleness=Idleness.first(x),
         )
 
     def step(
@@ -79,68 +87,70 @@ class DampedSolver(Solver):
         fresh: Array,
     ) -> Progress:
         state = select(fresh, self._first_state(point.x), state)
-        trial = self.evaluate(problem, state.target, point.warm)
-        gain = measured_decrease(point, trial) / state.predicted
-        accepted = fresh | (trial.usable & (state.predicted > 0) & (gain > 1e-4))
-        fell = accepted & (point.value - trial.value > point.rounding)
+        trial = self.evaluate(problem, state.proposal.target, point.warm)
+        gain = measured_decrease(point, trial) / state.proposal.predicted
+        accepted = fresh | (trial.usable & (state.proposal.predicted > 0) & (gain > 1e-4))
         old, point = point, select(accepted, trial, point)
         assert point.curvature is not None
 
+        free = region.free(point.x, point.gradient)
+        matrix, saddle = self.convex_model(point.curvature, free)
+        outlook = dense_outlook(matrix, point, free, saddle)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         eased = state.damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
         raised = jnp.maximum(state.damping, _LEAST_DAMPING) * jnp.exp2(
             rejections.astype(gain.dtype)
         )
-        damping = jnp.where(fresh, state.damping, jnp.where(accepted, eased, raised))
+        state = state._replace(
+            damping=jnp.where(fresh, state.damping, jnp.where(accepted, eased, raised)),
+            rejections=rejections,
+            metric=jnp.where(
+                accepted, jnp.maximum(0.9 * state.metric, jnp.diagonal(matrix)), state.metric
+            ),
+            extent=jnp.maximum(state.extent, jnp.abs(point.x)),
+            idleness=state.idleness.after(old, point, outlook),
+        )
+        if self.is_approximate:
+            correction = _secant_update(state.correction, old, point, free)
+            state = state._replace(
+                correction=jnp.where(accepted & state.proposal.is_full, correction, 0)
+            )
+        proposal = self._propose(matrix + state.correction, point, region, state, outlook)
 
-        free = region.free(point.x, point.gradient)
-        matrix, saddle = self.convex_model(point.curvature, free)
-        outlook = dense_outlook(matrix, point, free, saddle)
-        metric = jnp.maximum(0.9 * state.metric, jnp.diagonal(matrix))
-        metric = jnp.where(accepted, metric, state.metric)
-        extent = jnp.maximum(state.extent, jnp.abs(point.x))
-        shape, correction = step_scale(metric, point), state.correction
+        immobile = jnp.all(
+            jnp.abs(proposal.target - point.x) <= epsilon(point.x) * jnp.abs(point.x)
+        )
+        stuck = (immobile & ~accepted) | (rejections >= _MOST_REJECTIONS)
+        converged = rule.has_converged(point, outlook, state.idleness, stuck)
+        state = state._replace(proposal=proposal)
+        return Progress(point, state, outlook, converged, stuck, ~trial.usable, ~trial.inner_ok)
+
+    def _propose(
+        self, matrix: Array, point: Point, region: Region, state: _State, outlook: Outlook
+    ) -> _Proposal:
+        shape = step_scale(state.metric, point)
+        limit: Callable[[Array], Array] | None = None if region.is_whole else region.project
         if self.is_approximate:
             # Also resist large relative changes, which carry a parameter of little effect onto a
             # plateau or across a pole.
-            shape += jnp.minimum(100 * point.size / extent**2, 1e8 * shape)
-            correction = jnp.where(
-                accepted & ~fresh, _secant_update(correction, old, point, free), 0
-            )
-            matrix += correction
-        target = _bounded_target(matrix, point, region, damping * shape)
+            shape += jnp.minimum(100 * point.size / state.extent**2, 1e8 * shape)
+
+            def limit(wanted: Array) -> Array:
+                return _keeping_sign(point.x, state.extent, region.project(wanted))
+
+        free = region.free(point.x, point.gradient)
+        target = _limited_target(matrix, point, free, state.damping * shape, limit)
         step = target - point.x
         predicted = -jnp.sum(step * (point.gradient + 0.5 * matmul(matrix, step)))
-
-        nearer = fell | (outlook.decrease < 0.8 * state.least_decrease)
-        idle = jnp.where(nearer, 0, state.idle + 1)
-        least = jnp.where(nearer, outlook.decrease, state.least_decrease)
-        immobile = jnp.all(jnp.abs(step) <= epsilon(step) * jnp.abs(point.x))
-        stuck = (immobile & ~accepted) | (rejections >= _MOST_REJECTIONS)
-        converged = (
-            rule.is_near(point, outlook)
-            | ((idle >= 3) & is_unresolvable(point, outlook))
-            | (stuck & rule.is_near_enough_when_stuck(point, outlook))
-        )
-        state = _State(
-            target,
-            predicted,
-            damping,
-            rejections,
-            metric,
-            extent,
-            correction,
-            least,
-            idle,
-        )
-        return Progress(point, state, outlook, converged, stuck, ~trial.usable, ~trial.inner_ok)
+        return _Proposal(target, predicted, predicted > 0.5 * outlook.decrease)
 
 
 def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Array:
     """A symmetric rank-one estimate of the Hessian less the Gauss–Newton matrix.
 
     With large residuals Gauss–Newton converges only linearly; this makes the end superlinear. It
-    is dropped while the objective still falls fast, and whenever it would spoil convexity.
+    is dropped while the objective falls fast or damping holds the steps back, and whenever it
+    would spoil convexity.
     """
     assert old.curvature is not None and new.curvature is not None
     step = new.x - old.x
@@ -153,18 +163,24 @@ def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Ar
     return jnp.where(convex & (old.value - new.value < 0.01 * new.size), correction, 0)
 
 
-def _bounded_target(matrix: Array, point: Point, region: Region, damping: Array) -> Array:
-    """Where the damped step leads. Entries that would leave the box stop on it."""
+def _keeping_sign(x: Array, extent: Array, wanted: Array) -> Array:
+    """Rates and widths have poles at zero, so an entry may cross it only after a stop near it."""
+    return jnp.where((jnp.abs(x) > 0.2 * extent) & (wanted * jnp.sign(x) < 0), 0.1 * x, wanted)
+
+
+def _limited_target(
+    matrix: Array, point: Point, free: Array, damping: Array, limit: Callable[[Array], Array] | None
+) -> Array:
+    """Where the damped step leads. Entries that would pass a limit stop on it."""
     x, gradient = point.x, point.gradient
-    free = region.free(x, gradient)
     wanted = x + damped_step(matrix, gradient, free, damping)[0]
-    if not region.is_whole:
+    if limit is not None:
         # The other entries were counting on the full move, so solve for them again.
-        allowed = region.project(wanted)
+        allowed = limit(wanted)
         stopped = allowed != wanted
         shifted = gradient + matmul(matrix, jnp.where(stopped, allowed - x, 0))
         again = x + damped_step(matrix, shifted, free & ~stopped, damping)[0]
-        wanted = region.project(jnp.where(stopped, allowed, again))
+        wanted = limit(jnp.where(stopped, allowed, again))
     return jnp.where(jnp.all(jnp.isfinite(wanted)), wanted, x)
 
 

@@ -111,7 +111,7 @@ def _oldest_first(state: Any, history: int) -> Any:
 
 
 def _value_near(view: View, point: Point, gradient: Array) -> Callable[[Array], Any]:
-    """The value and gradient for a backtracking search, which needs a gradient only at its start."""
+    """The function for a backtracking search, which needs a gradient only at its start."""
     origin = view.position(point)
 
     def function(u: Array) -> tuple[Array, Array]:

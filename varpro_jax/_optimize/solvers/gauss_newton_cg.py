@@ -19,7 +19,7 @@ from varpro_jax._optimize.line_search import parabolic_search
 from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point, Problem
 from varpro_jax._optimize.quadratic import JUDGING_STEPS, outlook_from_matrix, outlook_of_cg
 from varpro_jax._optimize.solvers.base import Progress, Solver, as_count, as_rtol, no_outlook
-from varpro_jax._optimize.stopping import Outlook, Rule, is_unresolvable
+from varpro_jax._optimize.stopping import Idleness, Outlook, Rule
 
 
 def _count(name: str, default: int) -> Any:
@@ -36,8 +36,7 @@ class _State(NamedTuple):
     outlook: Outlook
     direction: Array
     cautious: Array  # the direction is the projected gradient, because Gauss–Newton's failed
-    least_decrease: Array
-    idle: Array
+    idleness: Idleness
 
 
 class GaussNewtonCG(Solver):
@@ -79,7 +78,7 @@ class GaussNewtonCG(Solver):
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
         self.require_residuals(problem)
         return blank, _State(
-            no_outlook(blank.x), blank.gradient, jnp.bool_(False), blank.value, jnp.int32(0)
+            no_outlook(blank.x), blank.gradient, jnp.bool_(False), Idleness.first(blank.x)
         )
 
     def step(
@@ -117,27 +116,12 @@ class GaussNewtonCG(Solver):
             state.outlook,
         )
 
-        nearer = (
-            fresh
-            | (old.value - point.value > old.rounding)
-            | (outlook.decrease < 0.8 * state.least_decrease)
-        )
-        idle = jnp.where(nearer, 0, state.idle + 1)
+        idleness = select(fresh, Idleness.first(x), state.idleness).after(old, point, outlook)
         stuck = ~accepted & state.cautious
-        converged = (
-            rule.is_near(point, outlook)
-            | ((idle >= 2) & is_unresolvable(point, outlook))
-            | (stuck & rule.is_near_enough_when_stuck(point, outlook))
-        )
+        converged = rule.has_converged(point, outlook, idleness, stuck)
         cauchy = -point.gradient / positive_or(jnp.max(outlook.scale, initial=0) ** 2, 1)
         direction = jnp.where(accepted, outlook.step, region.project(point.x + cauchy) - point.x)
-        state = _State(
-            outlook,
-            direction,
-            ~accepted,
-            jnp.where(nearer, outlook.decrease, state.least_decrease),
-            idle,
-        )
+        state = _State(outlook, direction, ~accepted, idleness)
         return Progress(
             point, state, outlook, converged, stuck, refused | ~linear.point.usable, inner_failed
         )

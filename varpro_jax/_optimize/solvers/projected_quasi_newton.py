@@ -24,7 +24,7 @@ class _Pairs(NamedTuple):
 
 
 class ProjectedQuasiNewton(SearchSolver):
-    """Projected quasi-Newton: minimise an L-BFGS model over the set, then search towards that point.
+    """Projected quasi-Newton: search towards the minimum of an L-BFGS model over the set.
 
     The model is minimised by spectral projected gradient, which calls only the projection, so each
     step costs about one evaluation. It takes any constraint, and is the default for all but a
@@ -68,14 +68,14 @@ def _bfgs(pairs: _Pairs) -> Callable[[Array], Array]:
 
     def update(i: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
         step, change = pairs.steps[i], pairs.changes[i]
-        image = product(*terms, step)
+        image = product(terms[0], terms[1], step)
         added = change / jnp.sqrt(positive_or(matmul(step, change), jnp.inf))
         removed = image / jnp.sqrt(positive_or(matmul(step, image), jnp.inf))
         return terms[0].at[i].set(added), terms[1].at[i].set(removed)
 
     empty = jnp.zeros_like(pairs.steps)
     terms = jax.lax.fori_loop(0, len(empty), update, (empty, empty))
-    return lambda v: product(*terms, v)
+    return lambda v: product(terms[0], terms[1], v)
 
 
 class _Spectral(NamedTuple):
@@ -85,7 +85,7 @@ class _Spectral(NamedTuple):
     best: Array
     best_value: Array
     moving: Array
-    count: Array
+    steps: Array
 
 
 def _model_minimum(
@@ -113,7 +113,7 @@ def _model_minimum(
         )
         length = positive_or(matmul(move, move) / curvature, state.length)
         return _Spectral(
-            step, slope, length, best, best_value, -rate > 1e-8 * -best_value, state.count + 1
+            step, slope, length, best, best_value, -rate > 1e-8 * -best_value, state.steps + 1
         )
 
     zero = jnp.zeros_like(origin)
@@ -127,5 +127,5 @@ def _model_minimum(
         jnp.int32(0),
     )
     return jax.lax.while_loop(
-        lambda state: state.moving & (state.count < _MODEL_STEPS), iterate, start
+        lambda state: state.moving & (state.steps < _MODEL_STEPS), iterate, start
     ).best
