@@ -13,6 +13,7 @@ def command(*arguments):
 
 
 @pytest.mark.parametrize("precision", ["32", "64"])
+@pytest.mark.slow
 def test_estimates_are_near_the_truth(precision):
     run = command("separable", "--device", "cpu", "--precision", precision)
     assert (run.returncode, run.stderr) == (0, "")

@@ -53,6 +53,7 @@ def joint_misfit(name, noise_model, x, coef):
 
 @pytest.mark.parametrize("noise_model", NOISES, ids=lambda n: type(n).__name__)
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_projection_finds_the_joint_optimum_with_one_model_run_per_evaluation(name, noise_model):
     make, function = MODELS[name]
     runs = []
@@ -83,6 +84,7 @@ def test_projection_finds_the_joint_optimum_with_one_model_run_per_evaluation(na
     ],
     ids=lambda n: n if isinstance(n, str) else type(n).__name__,
 )
+@pytest.mark.slow
 def test_derivative_in_the_data(name, noise_model):
     make, function = MODELS[name]
 
@@ -94,6 +96,7 @@ def test_derivative_in_the_data(name, noise_model):
     near(jax.jit(jax.jacrev(outputs))(0.0), differences(outputs, 0.0, 1e-6), 1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivative_through_an_alternating_inner_solve():
     def outputs(p):
         fit = vp.fit(
@@ -105,6 +108,7 @@ def test_second_derivative_through_an_alternating_inner_solve():
 
 
 @pytest.mark.parametrize("noise_model", NOISES[:4], ids=lambda n: type(n).__name__)
+@pytest.mark.slow
 def test_float32_agrees_with_float64(noise_model):
     double = vp.fit(vp.Separable(decays), START, DATA, T, noise_model)
     with jax.enable_x64(False):

@@ -21,11 +21,16 @@ from tests.common import (
     least_squares,
     minimize,
     near,
+    noise,
     np_decays,
     two_decays,
 )
 
 MODEL = vp.Separable(decays)
+
+
+def linear(x, design):
+    return design @ x
 
 
 def in_units(x, args):
@@ -254,3 +259,29 @@ def test_prior_with_unknown_noise():
 def test_mistakes_are_named(change, error, message):
     with pytest.raises(error, match=message):
         vp.fit(**{"model": MODEL, "x0": START, "y": Y, "args": T, **change})
+
+
+def test_public_objects_pass_through_plain_jit():
+    reduced = vp.objective(MODEL, Y, T)
+    close(jax.jit(reduced.theta)(START).coef, np.linalg.lstsq(np_decays(START), Y)[0])
+    close(jax.jit(reduced)(START), reduced(START))
+
+    @jax.jit
+    def fit(model, labels, box, solver):
+        return vp.fit(model, START, Y, T, vp.Gaussian(groups=labels), constraint=box, solver=solver)
+
+    found = fit(MODEL, np.zeros(40, int), vp.Box(0, 9), vp.LevenbergMarquardt())
+    close([*found.x, found.noise.sigma[0]], [*joint_fit().x[:2], np.std(joint_fit().fun)], 1e-3)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 1e4])
+def test_long_data_keep_their_digits(correlation):
+    design = noise(30_000, 10) + correlation * noise(30_000, 1, seed=1)
+    y = design @ np.arange(1.0, 11) + noise(30_000, seed=2)
+    close(vp.fit(linear, np.zeros(10), y, design).x, np.linalg.lstsq(design, y)[0], 1e-9)
+
+
+def test_a_parameter_can_change_sign():
+    close(
+        vp.fit(linear, [5.0, -7.0], np_decays(RATES) @ [-2, 3], np_decays(RATES)).x, [-2, 3], 1e-10
+    )

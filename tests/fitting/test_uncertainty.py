@@ -129,6 +129,7 @@ def test_no_residual_degrees_of_freedom_gives_infinite_errors():
     assert np.all(np.isinf(vp.fit(lambda x, t: x[0] + x[1] * t, [0, 0], Y[:2], T[:2]).stderr().x))
 
 
+@pytest.mark.slow
 def test_standard_errors_are_differentiable():
     def errors(p):
         return jnp.concatenate(
@@ -155,6 +156,7 @@ def test_summary(fit):
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "grouped", "student t"])
+@pytest.mark.slow
 def test_intervals_cover_95_percent_of_2000_fits(kind):
     t, labels, rng = np.linspace(0, 4, 200), np.arange(200) % 3, np.random.default_rng(0)
     noise_model, errors = {
@@ -170,7 +172,7 @@ def test_intervals_cover_95_percent_of_2000_fits(kind):
         lower, upper = map(jnp.concatenate, vp.fit(MODEL, START, y, t, noise_model).interval())
         return (lower < np.r_[RATES, AMPLITUDES]) & (upper > np.r_[RATES, AMPLITUDES])
 
-    coverage = np.mean(
-        jax.lax.map(covers, np_decays(RATES, t) @ AMPLITUDES + 0.02 * errors), axis=0
-    )
+    optimised = {"xla_backend_optimization_level": 3}  # here running costs more than compiling
+    simulate = jax.jit(lambda ys: jax.lax.map(covers, ys), compiler_options=optimised)
+    coverage = np.mean(simulate(np_decays(RATES, t) @ AMPLITUDES + 0.02 * errors), axis=0)
     assert np.all((coverage > 0.93) & (coverage < 0.97)), coverage

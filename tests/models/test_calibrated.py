@@ -47,6 +47,7 @@ def test_gaussian_gains_match_the_joint_fit():
     ],
     ids=lambda n: type(n).__name__,
 )
+@pytest.mark.slow
 def test_scaling_each_group_leaves_x_unchanged(noise_model):
     factors = np.array([1e9j, -3 + 4j, 1e-9])
     first, scaled = (

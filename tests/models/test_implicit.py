@@ -75,6 +75,7 @@ def test_bounds_and_deleted_rows():
 
 
 @pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.slow
 def test_explicit_relation_equals_the_explicit_fit(coupled):
     start, prior = np.array([0.4, 2, 1, 4]), vp.Prior([0.5, 2.5, 2, 5], 0.1)
     explicit = vp.fit(two_decays, start, Y, T, vp.Gaussian(0.02), prior=prior)
@@ -104,6 +105,7 @@ def on_curve(x, d, _):
 
 
 @pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.slow
 def test_several_relations_with_a_covariance_for_each_point(coupled):
     def residual(p):
         s = p[2:]
@@ -117,6 +119,7 @@ def test_several_relations_with_a_covariance_for_each_point(coupled):
     close(fit.covariance(), np.linalg.inv(expected.jac.T @ expected.jac)[:2, :2], 1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives():
     def outputs(p):
         fit = vp.fit(
@@ -136,12 +139,14 @@ def test_robust_noise_on_the_distances():
     close(fit.x, geometric(points, loss="cauchy", f_scale=0.3 * 3**0.5).x, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_point_on_the_axis_finds_the_nearest_point_not_the_vertex():
     parabola = vp.Implicit(lambda x, d, _: d[1] - x * d[0] ** 2)
     fit = vp.fit(parabola, 1.0, [[0.0, 3.0]], noise=vp.Gaussian(1.0), constraint=vp.Box(1, 1))
     close(np.abs(fit.prediction[0]), [2.5**0.5, 2.5], 1e-10)
 
 
+@pytest.mark.slow
 def test_rows_that_cannot_be_adjusted_are_reported_by_index():
     points = POINTS.copy()
     points[7] = GUESS[:2]

@@ -102,6 +102,7 @@ def test_nan_differs_by_column_and_equals_deleting():
     assert np.all(np.isfinite(fit.prediction)) and np.array_equal(np.isnan(fit.residual), missing)
 
 
+@pytest.mark.slow
 def test_repeated_and_vanished_columns():
     def basis(x, t):
         return decays(jnp.array([x[0], x[0], x[1], 1e6 * x[1]]), t + 0.01)
@@ -117,6 +118,7 @@ def test_repeated_and_vanished_columns():
     check_derivatives(outputs, [1.0, 0.01])
 
 
+@pytest.mark.slow
 def test_derivatives_when_singular_values_coincide():
     t = np.arange(32) * 2 * np.pi / 32
     model = vp.Separable(lambda w, t: jnp.stack([jnp.sin(w * t), jnp.cos(w * t)], axis=-1))
@@ -156,6 +158,7 @@ def test_bounded_coefficients_match_scipy():
 @pytest.mark.parametrize(
     "penalty", [0.1, np.array([0.0, 0.2]), 0.1 * np.array([[1.0, -1], [-1, 1]])]
 )
+@pytest.mark.slow
 def test_penalty_is_ridge_regression(penalty):
     fit = vp.fit(vp.Separable(decays, penalty=penalty), START, COLUMNS, T)
     matrix = penalty if np.ndim(penalty) == 2 else penalty * np.eye(2)
@@ -169,6 +172,7 @@ def test_penalty_is_ridge_regression(penalty):
     close(fit.coef, ridge(fit.x)[1], 1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_in_bounds_and_penalty_respect_the_active_set():
     def outputs(p):
         model = vp.Separable(decays, lower=p[0], penalty=jnp.array([[p[1], 0], [0, 0]]))

@@ -158,6 +158,7 @@ def test_own_noise_model():
 @pytest.mark.parametrize(
     "model, start", [(linear, np.zeros(3)), (AS_COEFFICIENTS, None)], ids=["x", "coef"]
 )
+@pytest.mark.slow
 def test_degenerate_noise_ends_finite_and_says_so(kind, model, start):
     labels, clean, rng = 2 * (np.arange(300) < 100), DESIGN @ TRUTH, np.random.default_rng(0)
 

@@ -61,6 +61,7 @@ def test_budgets_and_a_preconditioner():
 @pytest.mark.parametrize(
     "solver", [None, vp.ProjectedQuasiNewton()], ids=["default", "quasi-newton"]
 )
+@pytest.mark.slow
 def test_updates_confined_to_a_smaller_space(solver):
     start, expand = (
         noise(150, seed=2),
@@ -106,6 +107,7 @@ def both(x, t):
     ],
     ids=["separable t", "separable operator", "calibrated correlated", "plain laplace"],
 )
+@pytest.mark.slow
 def test_agrees_with_the_dense_solver(model, noise_model):
     y = np.asarray(both(RATES, T)) + 0.01 * np.random.default_rng(0).standard_t(3, (40, 2))
     dense, free = (
@@ -131,6 +133,7 @@ def test_a_huge_dense_solve_is_refused_while_tracing():
         jax.eval_shape(lambda x: vp.fit(lambda x, _: x, x, x, solver=vp.LevenbergMarquardt()), x)
 
 
+@pytest.mark.slow
 def test_low_rank_errors_match_the_dense_ones():
     blur = np.exp(-(((np.linspace(0, 1, 400)[:, None] - np.linspace(0, 1, 150)) / 0.1) ** 2))
     y = blur @ np.sin(np.linspace(0, 6, 150)) + 0.1 * B
@@ -177,6 +180,7 @@ def test_line_search(function, slope, best):
     [vp.Newton(), vp.GaussNewton(), vp.GradientDescent(), vp.GaussNewtonCG()],
     ids=lambda s: type(s).__name__,
 )
+@pytest.mark.slow
 def test_the_lectures_problem(solver):
     t = np.linspace(0, 1, 40)
     y = np.sin(20 * 1.21 * t) + 1.21 * 1.54 + 0.4 * noise(40)

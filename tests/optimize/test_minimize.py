@@ -108,6 +108,7 @@ def test_function_is_never_evaluated_outside_the_box(solver):
 
 
 @pytest.mark.parametrize("box", [None, vp.Box(-0.02, 0.03)], ids=["free", "box"])
+@pytest.mark.slow
 def test_large_problem_and_its_derivative(box):
     matrix, y = noise(900, 600), noise(900, seed=1)
 

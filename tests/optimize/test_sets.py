@@ -30,6 +30,7 @@ def misfit(x, b):
 
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize("solver", [None, vp.ProjectedGradient()], ids=["quasi-newton", "gradient"])
+@pytest.mark.slow
 def test_minimum_matches_slsqp(name, solver):
     make, slack = SETS[name]
     for b in (B, -B, 0.05 * B):
@@ -43,6 +44,7 @@ def test_minimum_matches_slsqp(name, solver):
 
 
 @pytest.mark.parametrize("name", SETS)
+@pytest.mark.slow
 def test_derivatives_follow_the_set(name):
     check_derivatives(
         lambda p: vp.minimize(misfit, np.ones(4), B * p[0], constraint=SETS[name][0](p[1])).x,

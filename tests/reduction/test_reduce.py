@@ -78,6 +78,7 @@ def test_remark_2_2(options):
 
 
 @pytest.mark.parametrize("make", [lambda r: vp.Box(upper=r), vp.Ellipsoid], ids=["box", "ball"])
+@pytest.mark.slow
 def test_constrained_theta(make):
     def g(x, theta, _):
         return jnp.sum(jnp.cosh(theta - x * jnp.array([0.2, 2.0]))) + theta[0] * theta[1] / 3
@@ -93,6 +94,7 @@ def separable(x, theta, y):
     return jnp.sum((y - decays(x, T) @ theta) ** 2)
 
 
+@pytest.mark.slow
 def test_minimize_over_a_reduced_objective():
     reduced = vp.reduce(separable, [0, 0])
 
@@ -125,6 +127,7 @@ def test_inner_solve_starts_from_the_previous_theta():
     ],
     ids=["unbounded", "singular", "out of steps", "argmin at a maximum", "wrong argmin"],
 )
+@pytest.mark.slow
 def test_inner_failure_is_reported(reduced):
     with pytest.warns(vp.ConvergenceWarning, match="INNER_FAILED"):
         assert np.all(np.isnan(reduced.theta(1.0)))

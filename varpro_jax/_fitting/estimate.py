@@ -76,7 +76,7 @@ def estimate(setup: Setup, x0: PyTree) -> Estimates:
     estimates = Estimates(
         problem.coordinates.unflatten(x),
         *problem.described(features, theta),
-        *problem.outputs(x, theta),
+        *problem.outputs(x, features, theta),
         rank=nuisance.linear.reported(projection.rank, structure),
         noise_at_floor=likelihood.at_floor(residual, theta.noise),
         status=status,

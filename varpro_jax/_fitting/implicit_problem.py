@@ -67,7 +67,7 @@ class ImplicitProblem(FitProblem):
     def described(self, features: Features, theta: Nuisance) -> Theta:
         return Theta(None, self.known_noise or super().described(features, theta).noise)
 
-    def outputs(self, x: Array, theta: Nuisance) -> Outputs:
+    def outputs(self, x: Array, features: Features, theta: Nuisance) -> Outputs:
         def results(row: Row, found: Array) -> tuple[Array, Array]:
             u = adjustment(row, found)
             return row.adjusted(u), row.log_volume(u)
@@ -83,7 +83,7 @@ class ImplicitProblem(FitProblem):
             1 if dataset.weights is None else dataset.weights
         )
         prediction = jnp.where(counted, adjusted, jnp.nan)
-        log_likelihood = super().outputs(x, theta).log_likelihood - jnp.sum(
+        log_likelihood = super().outputs(x, features, theta).log_likelihood - jnp.sum(
             jnp.where(kept, volumes, 0)
         )
         return Outputs(prediction, given - prediction, sum_of_squares(weighted), log_likelihood)

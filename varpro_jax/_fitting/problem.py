@@ -30,6 +30,8 @@ from varpro_jax._reduction.envelope import Inner, NestedProblem
 _FORWARD_MODE = 16
 # Beyond this many, forming and factoring JᵀJ costs more than conjugate gradients usually does.
 _MOST_DENSE = 2000
+# From this many entries in J, forming JᵀJ is most of a step.
+_COSTLY = 2**18
 
 
 class Theta(NamedTuple):
@@ -185,10 +187,25 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             gradient += jax.grad(lambda x: 0.5 * sum_of_squares(self.prior(x)))(x)
         return point._replace(gradient=gradient)
 
-    def with_curvature(self, x: Array, warm: Nuisance) -> Point:
+    def with_curvature(self, x: Array, warm: Nuisance, last: Point | None = None) -> Point:
         features, jacobian = value_and_jacobian(self.masked_features, x)
         point, projection, weight = self._point(x, features, warm)
         matrix, gradient = self.normal_equations(x, projection, jacobian, weight)
+        is_steady = not warm.coef and all(d.is_smooth for d in self.nuisance.likelihood.densities)
+        if last is not None and is_steady and self.dense_entries >= _COSTLY:
+            # The last steps only polish x. The gradient must be new, but the matrix need not.
+            kept, step = last.curvature, x - last.x
+            assert kept is not None
+            scale = jnp.sqrt(jnp.diagonal(kept))
+            same = (jnp.sum((scale * step) ** 2) < 1e-4 * last.size) & jnp.isfinite(last.value)
+            same &= jnp.all(jnp.abs(step) <= 0.01 * jnp.abs(x)) & (
+                jnp.abs(jnp.sum(step * gradient)) < 0.05 * jnp.abs(jnp.sum(step * last.gradient))
+            )
+            matrix = jax.lax.cond(
+                same,
+                lambda: kept,
+                lambda: self.normal_equations(x, projection, jacobian, weight)[0],
+            )
         return point._replace(gradient=gradient, curvature=matrix)
 
     def normal_equations(
@@ -236,13 +253,14 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
                         ~jnp.isfinite(values), "{} is NaN or infinite. Choose another x0.", name
                     )
 
-    def outputs(self, x: Array, theta: Nuisance) -> Outputs:
+    def outputs(self, x: Array, features: Features, theta: Nuisance) -> Outputs:
         likelihood, observations = self.nuisance.likelihood, self.observations
-        residual = self.nuisance.residual(self.features(x), theta.coef)
+        residual = self.nuisance.residual(features, theta.coef)
         misfit = likelihood.value(residual, theta.noise)
         if likelihood.one_level is not None:
             misfit = likelihood.one_level.profiled(misfit)
-        prediction = self.nuisance.linear.predict(self.forward(x), theta.coef)  # deleted points too
+        everywhere = self.forward(x) if self._has_weights else features  # at deleted points too
+        prediction = self.nuisance.linear.predict(everywhere, theta.coef)
         weighted = [
             weigh(r, d.weights) for r, d in zip(residual, observations.datasets, strict=True)
         ]
@@ -257,6 +275,8 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 def _without_redundant(equations: NormalEquations) -> tuple[Array, Array]:
     """Zero the parameters that the coefficients undo entirely, whose columns are only rounding."""
     matrix, gradient, unprojected = equations
+    if unprojected is None:
+        return matrix, gradient
     redundant = jnp.diagonal(matrix) < (32 * epsilon(matrix)) ** 2 * unprojected
     return jnp.where(redundant | redundant[:, None], 0, matrix), jnp.where(redundant, 0, gradient)
 

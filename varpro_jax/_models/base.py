@@ -25,7 +25,7 @@ Features = list[Any]  # one pytree of arrays for each dataset
 class NormalEquations(NamedTuple):
     matrix: Array  # JᵀJ
     gradient: Array  # −Jᵀr
-    unprojected: Array  # the diagonal that JᵀJ would have if the coefficients were held
+    unprojected: Array | None  # the diagonal of JᵀJ with the coefficients held, if there are any
 
     @classmethod
     def of(cls, projected: PyTree, raw: PyTree, residual: PyTree) -> "NormalEquations":

@@ -75,4 +75,4 @@ class _Identity(Projection):
             matmul(rows.reshape(len(rows), -1), own.ravel()).real
             for rows, own in zip(jacobian, pull, strict=True)
         )
-        return NormalEquations(matrix, jnp.asarray(gradient), jnp.zeros(len(matrix), matrix.dtype))
+        return NormalEquations(matrix, jnp.asarray(gradient), None)

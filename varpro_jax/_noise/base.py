@@ -33,6 +33,8 @@ class Density(eqx.Module):
     is_constant: ClassVar[bool] = False
     # Whether standard errors should allow for the parameters that the variances were fitted with.
     estimates_variance: ClassVar[bool] = False
+    # Whether a small change of the residuals is a small change of the working metric.
+    is_smooth: ClassVar[bool] = True
 
     datasets: list[Dataset]
 

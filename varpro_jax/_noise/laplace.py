@@ -1,7 +1,7 @@
 """Laplace noise: the least sum of absolute residuals."""
 
 import math
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -58,6 +58,8 @@ class _Theta(NamedTuple):
 
 
 class _Density(ScaledDensity):
+    is_smooth: ClassVar[bool] = False
+
     def _rounded(self, z: Array) -> Array:
         return jnp.sqrt(abs_squared(z) + epsilon(self.dtype) ** 0.8)
 

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from varpro_jax._linalg.checks import Check
@@ -146,7 +145,7 @@ class _Density(ScaledDensity):
 
         def quick() -> list[Array]:
             each = [
-                (jnp.log(1 + u), q / (1 + u), (q / (1 + u)) ** 2)
+                (jnp.log1p(u), q / (1 + u), (q / (1 + u)) ** 2)
                 for q, u in self._squares(residual, values)
             ]
             log, damped, squared = self.groups.sums(each)
@@ -154,7 +153,7 @@ class _Density(ScaledDensity):
             return [log / eta, first, -(squared + 2 * first) / eta, damped, squared]
 
         eta = self._eta(values)
-        heavy = jnp.all(eta > (0.02 if eta.dtype == np.float64 else 0.1))
+        heavy = jnp.all(eta > epsilon(eta) ** 0.2)
         return jax.lax.cond(heavy, quick, lambda: self.careful_sums(residual, values))
 
     def derivatives(
@@ -182,9 +181,11 @@ class _Density(ScaledDensity):
         limits = self.limits()
         free = limits.free(values, gradient) & (self.counts > 0)
         ss, se, ee = hessian
-        compliance = jnp.where(
-            free[0], 1 / jnp.maximum(ss, 0.25 * jnp.abs(gradient[0]) + epsilon(ss)), 0
-        )
+        # Newton's step on log(Σ weights · q) is exact for Gaussian data, however wrong s is.
+        points = self.parts * jnp.maximum(self.counts, 1)
+        excess = jnp.maximum(-gradient[0] / points, epsilon(ss) - 1)
+        gain = jnp.where(excess == 0, 1, (1 + excess) * jnp.log1p(excess) / excess)
+        compliance = jnp.where(free[0], gain / positive_or(ss, epsilon(ss) * gain), 0)
         schur = positive_or(jnp.abs(ee - se**2 * compliance), 1)
         d_eta = jnp.where(free[1], -(gradient[1] - se * compliance * gradient[0]) / schur, 0)
         reach = 0.25 + 0.5 * values[1]

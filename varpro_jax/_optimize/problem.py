@@ -110,7 +110,8 @@ class Problem(eqx.Module):
 
     # The cheapest good curvature. Least-squares problems give the Gauss–Newton matrix.
 
-    def with_curvature(self, x: Array, warm: PyTree) -> Point:
+    def with_curvature(self, x: Array, warm: PyTree, last: Point | None = None) -> Point:
+        """`last` is the previous point, whose matrix may be kept if it still holds."""
         return self.with_hessian(x, warm)
 
     def curvature_product(self, point: Point) -> Callable[[Array], Array]:

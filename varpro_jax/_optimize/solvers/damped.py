@@ -51,7 +51,7 @@ class DampedSolver(Solver):
     is_approximate: ClassVar[bool]
 
     @abc.abstractmethod
-    def evaluate(self, problem: Problem, x: Array, warm: Any) -> Point: ...
+    def evaluate(self, problem: Problem, x: Array, last: Point) -> Point: ...
 
     @abc.abstractmethod
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, Any]:
@@ -87,7 +87,7 @@ class DampedSolver(Solver):
         fresh: Array,
     ) -> Progress:
         state = select(fresh, self._first_state(point.x), state)
-        trial = self.evaluate(problem, state.proposal.target, point.warm)
+        trial = self.evaluate(problem, state.proposal.target, point)
         gain = measured_decrease(point, trial) / state.proposal.predicted
         accepted = fresh | (trial.usable & (state.proposal.predicted > 0) & (gain > 1e-4))
         old, point = point, select(accepted, trial, point)
@@ -204,9 +204,9 @@ class LevenbergMarquardt(DampedSolver):
     first_damping: ClassVar[float] = 1e-3
     is_approximate: ClassVar[bool] = True
 
-    def evaluate(self, problem: Problem, x: Array, warm: Any) -> Point:
+    def evaluate(self, problem: Problem, x: Array, last: Point) -> Point:
         self.require_residuals(problem)
-        return problem.with_curvature(x, warm)
+        return problem.with_curvature(x, last.warm, last)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, bool]:
         return curvature, False
@@ -229,8 +229,8 @@ class Newton(DampedSolver):
 
     max_steps: Any = eqx.field(default=500, converter=as_count, kw_only=True)
 
-    def evaluate(self, problem: Problem, x: Array, warm: Any) -> Point:
-        return problem.with_hessian(x, warm)
+    def evaluate(self, problem: Problem, x: Array, last: Point) -> Point:
+        return problem.with_hessian(x, last.warm)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, Array]:
         return convexified(restricted(curvature, free))
