@@ -16,6 +16,7 @@ BENCHMARKS = {
     "student-t": robust.student_t,
     "deblur": deblur.against_lsmr,
     "circle": circle.against_odrpack,
+    "rows": circle.with_more_rows,
     "nist": nist.digits,
 }
 NEED_DATA = {"streak", "columns", "nist"}

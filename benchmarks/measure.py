@@ -1,5 +1,6 @@
 """Timing contenders in turn, and printing what was found."""
 
+import functools
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -71,3 +72,22 @@ def require_same(values: Sequence[float], rtol: float, what: str) -> None:
     """A ratio of times means nothing unless all reached the same answer."""
     if not max(values) - min(values) <= rtol * abs(values[0]):
         raise SystemExit(f"The contenders disagree on {what}: {list(values)}")
+
+
+def show_scaling(fit: Any, data: dict[int, Any], unit: str, rounds: int) -> None:
+    """The time of a jitted fit, and the memory that XLA allots to it, for data of several sizes."""
+    data = jax.device_put(data)
+    timings = race({str(size): functools.partial(fit, y) for size, y in data.items()}, rounds)
+    rows = []
+    for (size, y), timing in zip(data.items(), timings.values(), strict=True):
+        if not timing.result.success:
+            raise SystemExit(f"The fit of {size} {unit} failed.")
+        memory = fit.lower(y).compile().memory_analysis()
+        total = (
+            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+        )
+        each = f"{1e6 * timing.median / size:.1f} µs"
+        rows.append(
+            (size, *timing.cells(), int(timing.result.steps), each, f"{total / 1e6:.1f} MB")
+        )
+    show((unit, *TIMING_HEADINGS, "steps", "time for each", "memory"), rows)

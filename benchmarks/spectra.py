@@ -1,10 +1,8 @@
 """Global fits of the measured streak-camera spectra."""
 
-import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -12,7 +10,7 @@ import scipy.special
 
 import varpro_jax as vp
 from benchmarks.datasets import STREAK_PERIOD, STREAK_START, streak, streak_basis
-from benchmarks.measure import TIMING_HEADINGS, race, require_same, show, show_race
+from benchmarks.measure import race, require_same, show_race, show_scaling
 
 
 class _NumpyProjection:
@@ -70,36 +68,9 @@ def against_scipy() -> None:
 
 
 def with_more_columns() -> None:
-    """streak_psi with its columns repeated, with fresh noise, 10 and 100 times."""
+    """streak_psi with its columns repeated 1, 10 and 100 times, each with fresh noise added."""
     time, data = streak()
     rng = np.random.default_rng(0)
     fit = jax.jit(lambda y: vp.fit(vp.Separable(streak_basis), STREAK_START, y, time))
-    wide = {
-        k: jnp.asarray(np.tile(data, k) + rng.normal(0, 10, (923, 49 * k)) * (k > 1))
-        for k in (1, 10, 100)
-    }
-    rows = []
-    for (k, y), timing in zip(
-        wide.items(),
-        race({str(k): functools.partial(fit, y) for k, y in wide.items()}, 5).values(),
-        strict=True,
-    ):
-        if not timing.result.success:
-            raise SystemExit(f"The fit of {49 * k} columns failed.")
-        memory = fit.lower(y).compile().memory_analysis()
-        assert memory is not None
-        total = (
-            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
-        )
-        per_column = f"{1e6 * timing.median / (49 * k):.0f} µs"
-        rows.append(
-            (
-                49 * k,
-                *timing.cells(),
-                int(timing.result.steps),
-                per_column,
-                f"{total / 1e6:.1f} MB",
-                f"{total / y.nbytes:.1f}",
-            )
-        )
-    show(("columns", *TIMING_HEADINGS, "steps", "per column", "memory", "memory / data"), rows)
+    wide = {49 * k: np.tile(data, k) + rng.normal(0, 10, (923, 49 * k)) for k in (1, 10, 100)}
+    show_scaling(fit, wide, "columns", rounds=5)

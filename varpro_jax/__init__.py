@@ -1,6 +1,9 @@
 """Inverse problems and model fitting with nuisance parameters, by variable projection."""
 
+from varpro_jax._fitting.design import Design, design
 from varpro_jax._fitting.fit import fit
+from varpro_jax._fitting.many import fit_many
+from varpro_jax._fitting.multistart import Multistart, multistart
 from varpro_jax._fitting.objective import objective
 from varpro_jax._fitting.prior import Prior
 from varpro_jax._fitting.result import Fit
@@ -38,6 +41,7 @@ __all__ = [
     "Calibrated",
     "ConvergenceWarning",
     "Correlated",
+    "Design",
     "Ellipsoid",
     "Fit",
     "GaussNewton",
@@ -48,6 +52,7 @@ __all__ = [
     "L1Ball",
     "Laplace",
     "LevenbergMarquardt",
+    "Multistart",
     "Newton",
     "Noise",
     "Optax",
@@ -63,11 +68,14 @@ __all__ = [
     "Subspace",
     "check_adjoint",
     "check_gradient",
+    "design",
     "external",
     "fit",
+    "fit_many",
     "iterate",
     "memory_limit",
     "minimize",
+    "multistart",
     "objective",
     "reduce",
 ]

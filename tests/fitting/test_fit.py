@@ -285,3 +285,12 @@ def test_a_parameter_can_change_sign():
     close(
         vp.fit(linear, [5.0, -7.0], np_decays(RATES) @ [-2, 3], np_decays(RATES)).x, [-2, 3], 1e-10
     )
+
+
+def test_no_budget_lets_a_saddle_pass_as_converged():
+    def fit(steps):
+        return vp.fit(two_decays, [1, 1, 1, 1], Y, T, solver=vp.LevenbergMarquardt(max_steps=steps))
+
+    fits = jax.vmap(fit)(np.arange(80))
+    assert fits.success[-1]
+    close(fits.rss[fits.success], 2 * joint_fit().cost)

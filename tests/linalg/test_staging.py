@@ -96,3 +96,15 @@ def test_compiled_fits_hold_no_host_callback(solver):
 
     text = jax.jit(gradient).lower(Y).as_text()
     assert "while" in text and "callback" not in text
+
+
+def test_changed_attributes_and_dict_entries_are_noticed():
+    class Distance:
+        def __call__(self, x, _):
+            return (x - self.target) ** 2
+
+    distance, settings = Distance(), {}
+    functions = distance, distance.__call__, lambda x, _: (x - settings["target"]) ** 2
+    for target in (1.0, 2.0):
+        distance.target = settings["target"] = target
+        close([vp.minimize(f, 0.0, solver=vp.Newton()).x for f in functions], [target] * 3)

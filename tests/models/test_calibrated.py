@@ -60,6 +60,6 @@ def test_scaling_each_group_leaves_x_unchanged(noise_model):
 
 
 def test_a_label_is_one_gain_across_datasets():
-    model = vp.Calibrated(lambda k, t: [k**t, k ** (2 * t), k ** t[:9]], (0, 1, 0))
+    model = vp.Calibrated(lambda k, t: [k**t, k ** (2 * t), k ** t[:9]], [0, 1, 0])
     fit = vp.fit(model, 0.7, [2 * 0.5**T, 3 * 0.25**T, 2 * 0.5 ** T[:9]], T)
     close([fit.x, *fit.coef], [0.5, 2, 3])

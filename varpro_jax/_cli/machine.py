@@ -2,6 +2,8 @@
 
 import argparse
 import logging
+import os
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,6 +22,19 @@ def add_machine_options(parser: argparse.ArgumentParser) -> None:
         type=lambda text: text.removeprefix("float"),
         help="bits in a float (default: 64)",
     )
+
+
+def use_disk_cache() -> None:
+    """Keep compiled code for the next run, unless the user has set JAX's cache up already."""
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "varpro-jax"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 def use_machine(options: argparse.Namespace) -> Any:

@@ -9,8 +9,10 @@ from varpro_jax._fitting.nuisance import Nuisance
 from varpro_jax._fitting.objective import FitObjective
 from varpro_jax._fitting.problem import FitProblem
 from varpro_jax._linalg.checks import Check
+from varpro_jax._linalg.data import Arrays
 from varpro_jax._linalg.inputs import PyTree
 from varpro_jax._linalg.staging import compiled, frozen
+from varpro_jax._models.base import Features
 from varpro_jax._optimize.constraints import Constraint, Region, place
 from varpro_jax._optimize.derivative import differentiable
 from varpro_jax._optimize.loop import Task
@@ -65,25 +67,38 @@ def estimate(setup: Setup, x0: PyTree) -> Estimates:
     problem, region, start = setup.at(x0)
     task = setup.task(problem, region, start)
     state = task.run()
-    best, status = state.best, task.status(state.best)
-    success = status == Status.CONVERGED
-    x = differentiable(problem, region, best.x, best.warm, success)
+    best = state.best
+    return followed(problem, region, best.x, best.warm, task.status(best), state.steps)
 
-    nuisance, structure = problem.nuisance, problem.observations.structure
-    likelihood, features = nuisance.likelihood, problem.features(x)
-    theta, projection = nuisance.follow(features, best.warm)
+
+def followed(
+    problem: FitProblem, region: Region, x: Array, found: Nuisance, status: Array, steps: Array
+) -> Estimates:
+    """The estimates at the end of a solve, as differentiable functions of its inputs."""
+    success = status == Status.CONVERGED
+    x = differentiable(problem, region, x, found, success)
+    features = problem.features(x)
+    theta, projection = problem.nuisance.follow(features, found)
+    estimates = described(problem, x, features, theta, projection.rank, status, steps)
+    return void_derivatives(success, estimates)
+
+
+def described(
+    problem: FitProblem, x: Array, features: Features, theta: Nuisance, rank: Arrays, *end: Array
+) -> Estimates:
+    """`end` is the status and the number of steps."""
+    nuisance = problem.nuisance
     residual = nuisance.residual(features, theta.coef)
-    estimates = Estimates(
+    return Estimates(
         problem.coordinates.unflatten(x),
         *problem.described(features, theta),
         *problem.outputs(x, features, theta),
-        rank=nuisance.linear.reported(projection.rank, structure),
-        noise_at_floor=likelihood.at_floor(residual, theta.noise),
-        status=status,
-        steps=state.steps,
+        rank=nuisance.linear.reported(rank, problem.observations.structure),
+        noise_at_floor=nuisance.likelihood.at_floor(residual, theta.noise),
+        status=end[0],
+        steps=end[1],
         theta=theta,
     )
-    return void_derivatives(success, estimates)
 
 
 def diagnose(setup: Setup, x0: PyTree, x: PyTree) -> Iterator[Check]:

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+from varpro_jax._fitting import quick
 from varpro_jax._fitting.estimate import Setup, diagnose, estimate
 from varpro_jax._fitting.objective import FitObjective, NanPolicy, objective
 from varpro_jax._fitting.prior import Prior
 from varpro_jax._fitting.result import Fit
 from varpro_jax._linalg.inputs import PyTree, as_floats
-from varpro_jax._linalg.staging import Packed
+from varpro_jax._linalg.staging import Packed, assembled
 from varpro_jax._optimize.constraints import Constraint
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import report
@@ -56,6 +57,9 @@ def fit(
     reduced = objective(model, y, args, noise, weights, prior, nan_policy)
     assert isinstance(reduced, FitObjective)
     setup, x0 = Setup(reduced, constraint, solver), as_floats(x0)
+    packed = Packed.of(setup)
+    if (found := quick.attempt(setup, packed, x0)) is not None:
+        return assembled(Fit, *found, packed)
     estimates = estimate(setup, x0)
     report(estimates.status, estimates.steps, lambda: diagnose(setup, x0, estimates.x))
-    return Fit(*estimates, Packed.of(setup))
+    return assembled(Fit, *estimates, packed)

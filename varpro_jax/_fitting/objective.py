@@ -21,7 +21,8 @@ from varpro_jax._linalg.inputs import (
     require_callable,
     warn_if_truncated,
 )
-from varpro_jax._linalg.staging import as_function, hoisted, zeros_like_result
+from varpro_jax._linalg.sharding import left_to_compiler
+from varpro_jax._linalg.staging import as_function, assembled, hoisted, zeros_like_result
 from varpro_jax._models.base import Features, Model
 from varpro_jax._models.implicit import Implicit
 from varpro_jax._models.plain import Plain
@@ -108,6 +109,7 @@ def objective(
         raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}.")
     if isinstance(y, tuple) and all(isinstance(value, int | float | complex) for value in y):
         y = list(y)
-    y, args = as_floats(y), as_args(args)
+    y, args, weights = left_to_compiler((as_floats(y), as_args(args), as_floats(weights)))
     warn_if_truncated(y, args)
-    return FitObjective(as_function(model), y, args, noise, as_floats(weights), prior, nan_policy)
+    fields = (as_function(model), y, args, noise, weights, prior, nan_policy)
+    return assembled(FitObjective, *fields)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from varpro_jax._fitting import uncertainty
@@ -16,7 +17,7 @@ from varpro_jax._fitting.posterior import Fitted
 from varpro_jax._fitting.profile import profile
 from varpro_jax._fitting.summary import parameter_count, summary
 from varpro_jax._fitting.uncertainty import Interval, Parameters
-from varpro_jax._linalg.inputs import PyTree, as_args, as_floats, as_seed, is_traced
+from varpro_jax._linalg.inputs import PyTree, as_args, as_floats, as_seed, is_array, is_traced
 from varpro_jax._linalg.staging import Packed
 from varpro_jax._optimize.status import Status
 
@@ -80,6 +81,17 @@ class Fit(eqx.Module):
 
     def __repr__(self) -> str:
         return eqx.tree_pformat(self, short_arrays=False)
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """One fit, or a part, of a batch."""
+        if not self.status.ndim:
+            raise TypeError("This is one fit, not a batch. Its estimates are fit.x and fit.coef.")
+        if isinstance(index, numbers.Integral) and not -len(self.status) <= index < len(
+            self.status
+        ):
+            raise IndexError(f"There are {len(self.status)} fits, so none is number {index}.")
+        as_array = jnp.asarray if is_traced(index) else lambda leaf: leaf
+        return jax.tree.map(lambda leaf: as_array(leaf)[index] if is_array(leaf) else leaf, self)
 
     def _each(self, function: Callable[..., Any], *options: Any) -> Any:
         def run(setup: Packed, found: Packed) -> Packed:
@@ -175,7 +187,6 @@ class Fit(eqx.Module):
         """A short report to print. It is text, so it needs one fit, outside `jit`."""
         if is_traced(self.status) or self.status.ndim:
             raise TypeError(
-                "summary needs one fit, outside jit and vmap. Take one from a batch with "
-                "jax.tree.map(lambda a: a[i], fits)."
+                "summary needs one fit, outside jit and vmap. Take one from a batch with fits[i]."
             )
         return summary(self, Fitted(self._setup.unpack(), self.x, self._theta, self.status))

@@ -11,7 +11,15 @@ from jax import Array
 
 from varpro_jax._linalg.checks import Check
 from varpro_jax._linalg.dense import matmul
-from varpro_jax._linalg.inputs import PyTree, as_arrays, is_traced, require_broadcast, spread
+from varpro_jax._linalg.inputs import (
+    PyTree,
+    as_arrays,
+    broadcasts,
+    is_array,
+    is_traced,
+    require_broadcast,
+    spread,
+)
 
 Arrays = list[Array]  # one for each dataset
 
@@ -96,6 +104,9 @@ def per_dataset(
     value: PyTree, outline: PyTree, datasets: Sequence[Dataset], name: str
 ) -> list[Any]:
     """An option of the datasets as one array, or None, for each, broadcastable against its y."""
+    if isinstance(outline, list | tuple) and is_array(value) and value.shape[:1] == (len(outline),):
+        shared = all(broadcasts(value.shape, dataset.y.shape) for dataset in datasets)
+        value = value if shared else list(value)  # it was a list with an entry for each dataset
     return [
         None if entry is None else require_broadcast(_one_array(entry), d.y.shape, name, d.name)
         for entry, d in zip(spread(value, outline, name, "y"), datasets, strict=True)

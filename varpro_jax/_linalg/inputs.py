@@ -66,8 +66,16 @@ def as_arrays(tree: PyTree) -> PyTree:
     return jax.tree.map(_to_array, tree, is_leaf=_is_number_list)
 
 
+def _needs_nothing(tree: PyTree) -> bool:
+    """The common cases, which are worth a short cut in a small fit."""
+    is_plain_array = type(tree) is np.ndarray or isinstance(tree, jax.Array)
+    return tree is None or (is_plain_array and getattr(tree.dtype, "kind", "") == "f")
+
+
 def as_args(tree: PyTree) -> PyTree:
     """As `as_arrays`, but a data frame becomes a dict of its columns."""
+    if _needs_nothing(tree):
+        return tree
 
     def convert(leaf: Any) -> Any:
         if hasattr(leaf, "columns") and hasattr(leaf, "to_numpy"):
@@ -86,6 +94,8 @@ def is_numeric(leaf: Any) -> bool:
 
 def as_floats(tree: PyTree) -> PyTree:
     """As `as_arrays`, with integers made floats so that they share compiled code with floats."""
+    if _needs_nothing(tree):
+        return tree
 
     def convert(leaf: Any) -> Any:
         if not is_numeric(leaf) or isinstance(leaf, float | complex):
@@ -107,7 +117,7 @@ def real_dtype(*trees: PyTree) -> np.dtype:
 def warn_if_truncated(*trees: PyTree) -> None:
     """Warn, once per process, that double-precision arrays will be cut to single."""
     global _warned_of_truncation
-    if _warned_of_truncation or jnp.result_type(float) == np.float64:
+    if _warned_of_truncation or jax.config.jax_enable_x64:
         return
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, np.ndarray) and leaf.dtype in (np.float64, np.complex128):
@@ -125,13 +135,19 @@ def require_callable(value: Any, name: str, signature: str) -> None:
         raise TypeError(f"{name} must be a function {signature}, got {type(value).__name__}.")
 
 
+def broadcasts(given: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    """Whether `given` broadcasts to `shape` without enlarging it."""
+    pairs = zip(given[::-1], shape[::-1], strict=False)
+    return len(given) <= len(shape) and all(a in (1, b) for a, b in pairs)
+
+
 def require_broadcast(value: Any, shape: tuple[int, ...], name: str, target: str) -> jax.Array:
     """`value` with leading axes of length 1 added until it has as many as `shape`."""
     if not (is_numeric(value) or (is_array(value) and value.dtype == bool)):
         raise TypeError(f"{name} must hold numbers, got {type(value).__name__}.")
     given = jnp.shape(value)
     padded = (1,) * (len(shape) - len(given)) + given
-    if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
+    if not broadcasts(given, shape):
         by_row = len(shape) == 2 and given == shape[:1]
         hint = " For one value per row, add an axis with [:, None]." if by_row else ""
         raise ValueError(

@@ -4,106 +4,20 @@
 each new Python float.
 """
 
-import dis
-import enum
+import dataclasses
 import functools
-import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from varpro_jax._linalg.cache_keys import Static
 from varpro_jax._linalg.inputs import PyTree, flatten, is_array
 from varpro_jax._linalg.memory import current_limit
 
 T = TypeVar("T")
-
-_PLAIN_VALUES = (int, str, bytes, type, enum.Enum, types.ModuleType)
-
-
-class _ByIdentity:
-    """A cache key that stands for one object, and keeps it alive so its id is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
-
-
-@functools.lru_cache(maxsize=1024)
-def _names_only_read(code: types.CodeType) -> frozenset[str]:
-    """The global and enclosing variables that the code reads and never assigns."""
-    read, written = set(), set()
-    for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
-            read.add(instruction.argval)
-        elif instruction.opname in ("STORE_GLOBAL", "STORE_DEREF"):
-            written.add(instruction.argval)
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            read |= _names_only_read(constant)
-    return frozenset(read - written)
-
-
-def _captured(function: types.FunctionType, seen: set[Any]) -> Iterator[Any]:
-    """Cache keys for the numbers, arrays and helpers that a function takes from outside.
-
-    Tracing bakes them in. Without these keys, assigning new sample times to a global variable and
-    fitting again would silently reuse the old ones.
-    """
-    seen.add(function)
-    cells = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-    for name in _names_only_read(function.__code__):
-        try:
-            value = cells[name].cell_contents if name in cells else function.__globals__.get(name)
-        except ValueError:  # an enclosing variable that is not assigned yet
-            continue
-        if isinstance(value, int | float | complex | str):
-            yield repr(value)
-        elif isinstance(value, types.FunctionType):
-            yield value
-            if value not in seen and value.__globals__ is function.__globals__:
-                yield from _captured(value, seen)
-        elif hasattr(value, "__array__") or isinstance(value, tuple | eqx.Module):
-            yield _ByIdentity(value)
-
-
-class _Static:
-    """A leaf that is not an array, compared as the compilation cache needs."""
-
-    __slots__ = ("key", "value")
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        self.key: Any
-        if isinstance(value, types.FunctionType):
-            self.key = (value, *_captured(value, set()))
-        elif is_array(value):  # of strings or objects
-            self.key = _ByIdentity(value)
-        elif isinstance(value, _PLAIN_VALUES) or self.is_stable(value):
-            self.key = (type(value), value)
-        else:
-            self.key = object()  # it may have been mutated, so trace again
-
-    @staticmethod
-    def is_stable(value: Any) -> bool:
-        try:
-            hash(value)
-        except TypeError:
-            return False
-        return callable(value) or type(value).__hash__ is not object.__hash__
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Static) and self.key == other.key
 
 
 def _is_dynamic(leaf: Any) -> bool:
@@ -122,9 +36,9 @@ class Packed:
         self.dynamic, self.static = dynamic, static
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Packed":
+    def of(cls, tree: PyTree, is_dynamic: Callable[[Any], bool] = _is_dynamic) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
-        fixed = tuple(None if _is_dynamic(leaf) else _Static(leaf) for leaf in leaves)
+        fixed = tuple(None if is_dynamic(leaf) else Static(leaf) for leaf in leaves)
         dynamic = [
             float(leaf) if isinstance(leaf, float) else leaf  # NumPy's scalars too
             for leaf, static in zip(leaves, fixed, strict=True)
@@ -145,8 +59,23 @@ class Packed:
         return cls(dynamic, static)
 
 
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` for positional arguments and results that are arbitrary pytrees."""
+def quick_compile_options(level: int | None = None) -> dict[str, Any]:
+    """XLA options that shorten compilation for a CPU, with an optimisation level if given."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {} if level is None else {"xla_backend_optimization_level": level}
+    if jax.__version__.startswith("0.10."):  # it still has an older code generator, twice as quick
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
+
+
+def compiled(
+    function: Callable[..., T], options: Callable[[], dict[str, Any]] = dict
+) -> Callable[..., T]:
+    """`jax.jit` for positional arguments and results that are arbitrary pytrees.
+
+    With compiler `options`, JAX raises ValueError for a call inside another `jit`.
+    """
 
     def run(limit: int, arguments: Packed) -> Packed:
         # Without this, float32 products drop to reduced precision on a GPU.
@@ -154,11 +83,15 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
             return Packed.of(function(*arguments.unpack()))
 
     run.__name__ = function.__name__.lstrip("_")
-    jitted = jax.jit(run, static_argnums=0)  # the memory limit steers the tracing
+
+    @functools.cache
+    def jitted() -> Callable[..., Packed]:
+        # The memory limit is an argument because it steers the tracing.
+        return jax.jit(run, static_argnums=0, compiler_options=options() or None)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        return jitted(current_limit(), Packed.of(arguments)).unpack()
+        return jitted()(current_limit(), Packed.of(arguments)).unpack()
 
     return call
 
@@ -176,11 +109,11 @@ class _Leafless:
     def __repr__(self) -> str:
         return repr(self.__wrapped__)
 
-    def tree_flatten(self) -> tuple[tuple[()], _Static]:
-        return (), _Static(self.__wrapped__)
+    def tree_flatten(self) -> tuple[tuple[()], Static]:
+        return (), Static(self.__wrapped__)
 
     @classmethod
-    def tree_unflatten(cls, static: _Static, _: Any) -> "_Leafless":
+    def tree_unflatten(cls, static: Static, _: Any) -> "_Leafless":
         return cls(static.value)
 
 
@@ -188,7 +121,7 @@ def as_function(function: Any) -> Any:
     """A user's function as a pytree, whose leaves are any arrays that a partial binds."""
     if type(function) is functools.partial:
         return _Bound(as_function(function.func), function.args, function.keywords)
-    if callable(function) and jax.tree_util.all_leaves([function]) and _Static.is_stable(function):
+    if callable(function) and jax.tree_util.all_leaves([function]) and Static.is_stable(function):
         return _Leafless(function)
     return function
 
@@ -269,3 +202,15 @@ def without_derivatives(function: Callable[..., T], name: str, *arguments: Any) 
         raise TypeError(f"{name} has no derivative. Wrap its inputs in jax.lax.stop_gradient.")
 
     return guarded(arguments)
+
+
+def assembled(cls: type[T], *values: Any) -> T:
+    """A module from its fields in order. Its constructor's checks take a third of a small fit."""
+    module = object.__new__(cls)
+    vars(module).update(zip(_field_names(cls), values, strict=True))
+    return module
+
+
+@functools.cache
+def _field_names(cls: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls)]

@@ -1,7 +1,8 @@
-"""Cholesky for one of very many tiny matrices, where a call to LAPACK costs more than the work."""
+"""Kernels for tiny matrices, where a call to LAPACK costs more than the work."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 _UNROLLED = 4
@@ -29,3 +30,40 @@ def inverse_cholesky(matrix: Array) -> Array:
             factor[i, j] = jnp.sqrt(rest) if i == j else rest / factor[j, j]
         rows.append((identity[i] - sum(factor[i, k] * rows[k] for k in range(i))) / factor[i, i])
     return jnp.stack(rows)
+
+
+def swept(matrix: Array, count: int) -> Array:
+    """[[A, B], [C, D]] as [[A⁻¹, A⁻¹B], [−CA⁻¹, D − CA⁻¹B]], for A positive definite of size `count`.
+
+    Any leading axes are a batch.
+    """
+    rows, columns = np.ogrid[: matrix.shape[-2], : matrix.shape[-1]]
+    for k in range(count):
+        row = (
+            jnp.where(columns == k, 1, matrix[..., k : k + 1, :])
+            / matrix[..., k : k + 1, k : k + 1]
+        )
+        rest = jnp.where(columns == k, 0, matrix) - matrix[..., k : k + 1] * row
+        matrix = jnp.where(rows == k, row, rest)
+    return matrix
+
+
+def inner_products(left: list[Array], right: list[Array]) -> Array:
+    """The matrix of Σ left[i] · right[j] in one pass, which fuses with what makes the vectors."""
+    pairs = {frozenset((id(a), id(b))): (a, b) for a in left for b in right}
+    zero, size = np.zeros((), left[0].dtype), len(pairs)
+    sums = jax.lax.reduce(
+        [jax.lax.mul(a, b) for a, b in pairs.values()],
+        [zero] * size,
+        lambda these, those: list(map(jax.lax.add, these, those)),
+        tuple(range(left[0].ndim)),
+    )
+    found = {pair: jax.lax.reshape(total, (1,)) for pair, total in zip(pairs, sums, strict=True)}
+    entries = [found[frozenset((id(a), id(b)))] for a in left for b in right]
+    return jax.lax.concatenate(entries, 0).reshape(len(left), len(right))
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """A slice, where `jnp.diagonal` is a gather."""
+    step = matrix.shape[1] + 1
+    return jax.lax.slice(matrix.ravel(), (0,), ((min(matrix.shape) - 1) * step + 1,), (step,))

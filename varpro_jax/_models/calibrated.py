@@ -11,7 +11,7 @@ from jax import Array
 from varpro_jax._linalg.checks import Check
 from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
-from varpro_jax._linalg.inputs import PyTree, require_callable
+from varpro_jax._linalg.inputs import PyTree, broadcasts, require_callable
 from varpro_jax._linalg.staging import as_function
 from varpro_jax._models.base import (
     Features,
@@ -78,9 +78,7 @@ class _Gains(LinearPart):
     def predict(self, features: Features, coef: Arrays) -> Arrays:
         gains = self.groups.spread(coef[0])
         for gain, feature in zip(gains, features, strict=True):
-            if gain.ndim != feature.ndim or any(
-                a not in (1, b) for a, b in zip(gain.shape, feature.shape, strict=True)
-            ):
+            if not broadcasts(gain.shape, feature.shape):
                 raise ValueError(
                     f"F(x, args) has shape {feature.shape}, which groups of shape {gain.shape} do "
                     "not fit. Multiply it by fit.coef[labels] yourself, with the new points' "

@@ -26,6 +26,7 @@ from varpro_jax._linalg.dense import (
     positive_or,
 )
 from varpro_jax._linalg.projection import factorize, inverse_gram, least_squares, pseudoinverse
+from varpro_jax._linalg.tiny import product
 from varpro_jax._models.base import NormalEquations, Spread
 from varpro_jax._models.coefficients import Restrictions
 
@@ -45,7 +46,7 @@ class Terms(NamedTuple):
         if self.basis.ndim == 3:
             linear = jnp.sum(self.basis * coef.T[:, None, :], axis=-1).T
         else:
-            linear = matmul(self.basis, coef)
+            linear = (product if coef.ndim == 1 else matmul)(self.basis, coef)
         return linear if self.offset is None else linear + self.offset_like(coef.ndim)
 
 
@@ -178,11 +179,9 @@ class BasisProjection:
                 found = bounded_least_squares(design, columns[..., 0], *bounds)
                 solved = layout.from_batch(found[..., None])
             free = ~layout.to_batch(limits.at_bound(solved))[..., 0]
-            held = jnp.where(
-                free[..., None],
-                0 * jax.lax.stop_gradient(layout.to_batch(solved)),
-                layout.to_batch(limits.carried(solved)),
-            )
+            found = layout.to_batch(limits.carried(solved))
+            # The product keeps the NaN of a failed solve, which has no entry at a bound.
+            held = jnp.where(free[..., None], 0 * jax.lax.stop_gradient(found), found)
             free_design, rest = design * free[:, None, :], columns - matmul(design, held)
 
         self.free, factors = free, factorize(free_design)

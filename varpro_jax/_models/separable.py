@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from varpro_jax._linalg.checks import Check
 from varpro_jax._linalg.data import Arrays, Dataset, Metric
-from varpro_jax._linalg.inputs import PyTree, as_floats, require_callable, spread
+from varpro_jax._linalg.inputs import PyTree, as_floats, broadcasts, require_callable, spread
 from varpro_jax._linalg.staging import as_function
 from varpro_jax._models.base import (
     Features,
@@ -125,15 +125,11 @@ def _require_shapes(terms: Terms, dataset: Dataset) -> None:
             f"basis(x, args) returned shape {found}, but {name} of shape {shape} needs "
             f"{wanted}.{hint}"
         )
-    if terms.offset is not None:
-        given = terms.offset_like(len(shape)).shape
-        if len(given) > len(shape) or any(
-            a not in (1, b) for a, b in zip(given, shape, strict=True)
-        ):
-            raise ValueError(
-                f"offset(x, args) returned shape {terms.offset.shape}, which does not fit {name} "
-                f"of shape {shape}."
-            )
+    if terms.offset is not None and not broadcasts(terms.offset_like(len(shape)).shape, shape):
+        raise ValueError(
+            f"offset(x, args) returned shape {terms.offset.shape}, which does not fit {name} "
+            f"of shape {shape}."
+        )
 
 
 class _Coefficients(LinearPart):

@@ -109,6 +109,9 @@ class Task(eqx.Module):
         suspect = ended & adopted & ((flat & point.usable) | (no_slope & (state.nudges == 0)))
         nudge = suspect & (state.nudges < _MOST_NUDGES) & (point.x.size > 0)
         best = best._replace(value=jnp.where(adopted & ~point.usable, jnp.inf, best.value))
+        running = nudge | (~ended & (steps < self.solver.max_steps))
+        unproven = on_trial & ~ended & ~running & (best.status == Status.CONVERGED)
+        best = best._replace(status=jnp.where(unproven, jnp.int32(Status.MAX_STEPS), best.status))
         return LoopState(
             point=point._replace(x=jnp.where(nudge, self._beside(progress, state.nudges), point.x)),
             solver_state=progress.state,
@@ -118,7 +121,7 @@ class Task(eqx.Module):
             on_trial=on_trial | (nudge & point.usable),
             nudges=state.nudges + jnp.int32(nudge),
             steps=steps,
-            running=nudge | (~ended & (steps < self.solver.max_steps)),
+            running=running,
         )
 
     def _status(self, progress: Progress, rule: Rule) -> Array:

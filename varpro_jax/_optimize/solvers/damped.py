@@ -97,12 +97,8 @@ class DampedSolver(Solver):
         matrix, saddle = self.convex_model(point.curvature, free)
         outlook = dense_outlook(matrix, point, free, saddle)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
-        eased = state.damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
-        raised = jnp.maximum(state.damping, _LEAST_DAMPING) * jnp.exp2(
-            rejections.astype(gain.dtype)
-        )
         state = state._replace(
-            damping=jnp.where(fresh, state.damping, jnp.where(accepted, eased, raised)),
+            damping=jnp.where(fresh, state.damping, next_damping(state.damping, gain, rejections)),
             rejections=rejections,
             metric=jnp.where(
                 accepted, jnp.maximum(0.9 * state.metric, jnp.diagonal(matrix)), state.metric
@@ -131,18 +127,28 @@ class DampedSolver(Solver):
         shape = step_scale(state.metric, point)
         limit: Callable[[Array], Array] | None = None if region.is_whole else region.project
         if self.is_approximate:
-            # Also resist large relative changes, which carry a parameter of little effect onto a
-            # plateau or across a pole.
-            shape += jnp.minimum(100 * point.size / state.extent**2, 1e8 * shape)
+            shape = resisting_leaps(shape, point, state.extent)
 
             def limit(wanted: Array) -> Array:
-                return _keeping_sign(point.x, state.extent, region.project(wanted))
+                return keeping_sign(point.x, state.extent, region.project(wanted))
 
         free = region.free(point.x, point.gradient)
         target = _limited_target(matrix, point, free, state.damping * shape, limit)
         step = target - point.x
         predicted = -jnp.sum(step * (point.gradient + 0.5 * matmul(matrix, step)))
         return _Proposal(target, predicted, predicted > 0.5 * outlook.decrease)
+
+
+def next_damping(damping: Array, gain: Array, rejections: Array) -> Array:
+    """After a step that gained this share of what was predicted, or so many rejections in a row."""
+    eased = damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
+    raised = jnp.maximum(damping, _LEAST_DAMPING) * jnp.exp2(rejections.astype(gain.dtype))
+    return jnp.where(rejections == 0, eased, raised)
+
+
+def resisting_leaps(shape: Array, point: Point, extent: Array) -> Array:
+    """A large relative change carries a parameter of little effect onto a plateau or over a pole."""
+    return shape + jnp.minimum(100 * point.size / extent**2, 1e8 * shape)
 
 
 def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Array:
@@ -163,7 +169,7 @@ def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Ar
     return jnp.where(convex & (old.value - new.value < 0.01 * new.size), correction, 0)
 
 
-def _keeping_sign(x: Array, extent: Array, wanted: Array) -> Array:
+def keeping_sign(x: Array, extent: Array, wanted: Array) -> Array:
     """Rates and widths have poles at zero, so an entry may cross it only after a stop near it."""
     return jnp.where((jnp.abs(x) > 0.2 * extent) & (wanted * jnp.sign(x) < 0), 0.1 * x, wanted)
 

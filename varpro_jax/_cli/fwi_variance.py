@@ -1,0 +1,86 @@
+"""Waveform inversion with an unknown noise variance at each frequency."""
+
+import argparse
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import varpro_jax as vp
+from varpro_jax._cli.descent import Checkpoint
+from varpro_jax._cli.output import Progress, Run, show_table
+from varpro_jax._cli.survey import Survey
+
+_METHODS = ("fixed", "estimated")
+# The paper's (i − 6)² of the data's size, with a floor so that no frequency is free of noise.
+_NOISE = 0.02 + (np.arange(1, 13) - 6) ** 2 / 18
+
+
+def _itself(prediction: Array, args: None) -> Array:
+    return prediction
+
+
+def _loss(prediction: Array, own: tuple[Array, Array]) -> Array:
+    """One frequency's term: equation 19 if its variance is estimated, and 16 if not."""
+    observed, estimated = own
+    unknown = vp.objective(_itself, observed, noise=vp.Gaussian())
+    known = vp.objective(_itself, observed, noise=vp.Gaussian(sigma=1.0))
+    # Without its constant, which would hide the changes in float32.
+    return jnp.where(estimated, unknown(prediction), known(prediction) - known(observed))
+
+
+def run(options: argparse.Namespace, device: Any) -> None:
+    survey = Survey(options, blur=5.0)
+    sources, receivers = survey.line(2), survey.line(1)
+    frequencies = np.linspace(3, 25, 12) * survey.frequency_scale
+    steps = options.steps or 50
+    settings = survey.settings | {
+        "sources": len(sources),
+        "receivers": len(receivers),
+        "frequencies": frequencies.round(6).tolist(),
+        "steps": steps,
+    }
+    this = Run("fwi-variance", options.out, device)
+    checkpoint = Checkpoint(this, settings, options.resume)
+    waves = survey.waves(sources, receivers, frequencies)
+
+    def forward_model(velocity: Array) -> Array:
+        return waves(velocity)
+
+    truth = jnp.asarray(survey.truth)
+    simulate = this.compile(forward_model, truth)
+    clean = np.asarray(simulate(truth))
+    size = np.sqrt(np.mean(np.abs(clean) ** 2))
+    draws = np.random.default_rng(options.seed).normal(size=(2, *clean.shape))
+    data = clean + (size * _NOISE[:, None, None] * (draws[0] + 1j * draws[1])).astype(clean.dtype)
+    scaled = jnp.asarray(data / size)
+
+    def misfit(x: Array, scaled: Array, estimated: Array) -> Array:
+        def loss(prediction: Array, own: tuple[Array, Array]) -> Array:
+            return _loss(prediction / size, own)
+
+        return waves.misfit(loss, survey.velocity(x), (scaled, jnp.full(12, estimated)))
+
+    gradient = this.compile(jax.value_and_grad(misfit), survey.x0, scaled, np.True_)
+    progress = Progress(2 * steps, checkpoint.steps_done(steps))
+    arrays = survey.arrays() | {"frequencies": frequencies, "variance_true": (size * _NOISE) ** 2}
+    errors, rows = {"initial": survey.error(survey.x0)}, []
+    for name in _METHODS:
+        estimated = np.bool_(name == "estimated")
+
+        def objective(x: np.ndarray, estimated: np.bool_ = estimated) -> Any:
+            return gradient(x, scaled, estimated)
+
+        found = checkpoint.descend(name, objective, survey.x0, steps, survey.error, progress)
+        arrays[name], arrays[f"errors_{name}"] = survey.velocity(found.x), found.errors
+        residual = data - np.asarray(simulate(arrays[name]))
+        arrays[f"variance_{name}"] = np.mean(np.abs(residual) ** 2, axis=(1, 2)) / 2  # (18)
+        errors[name] = float(found.errors[-1])
+        rows.append((name, found.steps, errors[name], errors[name] / errors["initial"]))
+    show_table(
+        ("variances", "steps", "model error", "of initial"),
+        [("initial", 0, errors["initial"], 1.0), *rows],
+    )
+    this.finish(settings, errors, arrays, "fwi_variance", steps={row[0]: row[1] for row in rows})

@@ -1,0 +1,74 @@
+"""The Helmholtz operator as a sum of 4 by 4 matrices, one for each cell of a padded grid.
+
+Along each axis a cell of length s has the stiffness D / s and the mass s M + D / (6 s), where D is
+the difference and M the midpoint matrix. At s = 1 that is the compact nine-point scheme, of fourth
+order. Cells of any complex length then have the same impedance as those, so the absorbing layers
+reflect nothing, and a few of growing length absorb at every angle, grazing ones too.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._linalg.dense import epsilon
+from varpro_jax.seismic._dissection import Dissection
+from varpro_jax.seismic._elimination import Plan, transfer
+from varpro_jax.seismic._grid import footprints
+
+# Each layer absorbs best where the normal wavenumber is this multiple of the reference one.
+_TUNINGS = np.geomspace(2.5, 0.03, 7)
+_TURN = np.exp(-0.85j)  # the imaginary part absorbs travelling waves, and the real decaying ones
+_MARGIN = len(_TUNINGS) + 3  # cells; the footprints of points stay clear of the layers
+_BLUR = 1 / 24  # at both the source and the receiver, which keeps amplitudes of fourth order
+
+_DIFFERENCE = np.array([[1.0, -1.0], [-1.0, 1.0]])
+_MIDPOINT = np.full((2, 2), 0.25)
+
+
+class Discretization:
+    """All that depends only on the grid and the positions, given as fractional (row, column)."""
+
+    def __init__(self, shape: tuple[int, ...], sources: np.ndarray, receivers: np.ndarray) -> None:
+        self.shape, self._key = shape, (shape, sources.tobytes(), receivers.tobytes())
+        grid = Dissection((shape[0] - 1 + 2 * _MARGIN, shape[1] - 1 + 2 * _MARGIN))
+        corner = (np.array(grid.cells) - shape + 1) // 2
+        both = (footprints(points + corner, _BLUR) for points in (sources, receivers))
+        self.plan = Plan(grid.levels, *grid.locate(*both))
+        self._nodes, self._tunings = [], []
+        for lines, first, size, cells in zip(
+            (grid.rows, grid.columns), corner, shape, grid.cells, strict=True
+        ):
+            self._nodes.append(np.clip(lines - first, 0, size - 1).astype(np.int32))
+            tunings = np.r_[_TUNINGS[::-1], np.zeros(cells - 2 * len(_TUNINGS)), _TUNINGS]
+            self._tunings.append(tunings[np.minimum(lines[:, :-1], lines[:, 1:])])
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Discretization) and self._key == other._key
+
+    def cells(self, wavenumber: Array, reference: Array, loss: float) -> Array:
+        """Each cell's share of −Δ − k² (1 − i loss), for k in radians per node: (leaves, cells, 4, 4)."""
+        dtype = jnp.result_type(wavenumber, 1j)
+        stiffness, mass = [], []
+        for tunings in self._tunings:
+            layer = jnp.asarray(2 * _TURN / np.where(tunings > 0, tunings, 1), dtype) / reference
+            length = jnp.where(tunings > 0, layer, 1)[..., None, None]
+            stiffness.append(_DIFFERENCE.astype(dtype) / length)
+            mass.append(_MIDPOINT.astype(dtype) * length + stiffness[-1] / 6)
+
+        def both(down: Array, across: Array) -> Array:
+            product = down[:, :, None, :, None, :, None] * across[:, None, :, None, :, None, :]
+            return product.reshape(len(down), -1, 4, 4)
+
+        rows, columns = (np.stack([n[:, :-1], n[:, 1:]], -1) for n in self._nodes)
+        corners = (wavenumber**2)[rows[:, :, None, :, None], columns[:, None, :, None, :]]
+        corners = corners.reshape(len(rows), -1, 4)
+        # A trace of loss keeps a box that happens to resonate from costing all the digits.
+        damped = 1 - 1j * max(loss, epsilon(wavenumber) ** 0.75)
+        inertia = both(*mass) * (damped / 2) * (corners[..., None] + corners[..., None, :])
+        return both(stiffness[0], mass[1]) + both(mass[0], stiffness[1]) - inertia
+
+    def solve(self, wavenumber: Array, reference: Array, loss: float) -> Array:
+        return transfer(self.plan, self.cells(wavenumber, reference, loss))
