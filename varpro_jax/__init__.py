@@ -1,9 +1,10 @@
 """Inverse problems and model fitting with nuisance parameters, by variable projection."""
 
-from varpro_jax._fitting.design import Design, design
+from varpro_jax._fitting.curve_fit import curve_fit
+from varpro_jax._fitting.design import design
 from varpro_jax._fitting.fit import fit
 from varpro_jax._fitting.many import fit_many
-from varpro_jax._fitting.multistart import Multistart, multistart
+from varpro_jax._fitting.multistart import multistart
 from varpro_jax._fitting.objective import objective
 from varpro_jax._fitting.prior import Prior
 from varpro_jax._fitting.result import Fit
@@ -13,6 +14,7 @@ from varpro_jax._models.diagnostics import check_adjoint, check_gradient
 from varpro_jax._models.external import external
 from varpro_jax._models.implicit import Implicit
 from varpro_jax._models.separable import Separable
+from varpro_jax._models.separation import separate
 from varpro_jax._noise.base import Noise
 from varpro_jax._noise.correlated import Correlated
 from varpro_jax._noise.gaussian import Gaussian
@@ -41,7 +43,6 @@ __all__ = [
     "Calibrated",
     "ConvergenceWarning",
     "Correlated",
-    "Design",
     "Ellipsoid",
     "Fit",
     "GaussNewton",
@@ -52,7 +53,6 @@ __all__ = [
     "L1Ball",
     "Laplace",
     "LevenbergMarquardt",
-    "Multistart",
     "Newton",
     "Noise",
     "Optax",
@@ -68,6 +68,7 @@ __all__ = [
     "Subspace",
     "check_adjoint",
     "check_gradient",
+    "curve_fit",
     "design",
     "external",
     "fit",
@@ -78,4 +79,5 @@ __all__ = [
     "multistart",
     "objective",
     "reduce",
+    "separate",
 ]

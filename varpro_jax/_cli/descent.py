@@ -20,7 +20,7 @@ from varpro_jax._cli.output import Progress, Run, write_atomically
 
 CHECKPOINT_FORMAT = 1
 _HISTORY = 10
-_FIRST_CHANGE = 0.05  # the largest entry of a step that has no curvature to go by
+_FIRST_CHANGE = 0.2  # the largest entry of a step that has no curvature to go by
 _MOST_CHANGE = 1.0
 _TRIALS = 8
 
@@ -155,16 +155,23 @@ def _direction(state: Descent) -> np.ndarray:
 
 
 def _search(objective: ValueAndGradient, state: Descent) -> tuple[np.ndarray, ...] | None:
-    """The first point along the direction that meets Armijo's condition."""
+    """A point that meets Armijo's condition and, within a few trials, Wolfe's."""
     direction = _direction(state)
     slope = float(np.vdot(direction, state.gradients[-1]))
-    length = min(1.0, _MOST_CHANGE / float(np.abs(direction).max()))
+    longest = _MOST_CHANGE / float(np.abs(direction).max())
+    length, best, overshot = min(1.0, longest), None, False
     for _ in range(_TRIALS if slope < 0 else 0):
         x = state.x + length * direction
         value, gradient = map(np.asarray, objective(x))
         rise = float(value - state.values[-1])
         if rise < 1e-4 * length * slope and np.isfinite(gradient).all():
-            return x, value, gradient
-        parabolic = -slope * length / (2 * (rise - slope * length)) if rise > 0 else 0.5
-        length *= min(max(parabolic, 0.1), 0.5)
-    return None
+            best = x, value, gradient
+            if overshot or length == longest or np.vdot(direction, gradient) > 0.95 * slope:
+                break
+            length = min(4 * length, longest)
+        elif best is None:
+            parabolic = -slope * length / (2 * (rise - slope * length)) if rise > 0 else 0.5
+            length, overshot = length * min(max(parabolic, 0.1), 0.5), True
+        else:
+            break
+    return best

@@ -49,7 +49,7 @@ def run(options: argparse.Namespace, device: Any) -> None:
         misses = jax.lax.map(recovered, (unseen, noise)) - unseen
         return jnp.linalg.norm(misses) / jnp.linalg.norm(unseen)
 
-    def designing(models: Array, method: Any) -> vp.Design:
+    def designing(models: Array, method: Any) -> Any:
         choices = {"norm": options.norm, "count": count, "method": method, "seed": options.seed}
         return vp.design(_forward, models, matrix, sigma=_NOISE, prior=prior, **choices)
 

@@ -13,7 +13,7 @@ from varpro_jax._cli.descent import Checkpoint
 from varpro_jax._cli.output import Progress, Run, show_table
 from varpro_jax._cli.survey import Survey
 
-_METHODS = ("fixed", "estimated")
+_METHODS = ("estimated", "fixed")
 # The paper's (i − 6)² of the data's size, with a floor so that no frequency is free of noise.
 _NOISE = 0.02 + (np.arange(1, 13) - 6) ** 2 / 18
 

@@ -54,10 +54,12 @@ class Survey:
         return np.zeros(self.truth.shape, jnp.zeros(()).dtype)
 
     def velocity(self, x: Any) -> Array:
-        """The start at x = 0. A sigmoid bounds it, and a gain makes up for weaker waves at depth."""
+        """The start at x = 0, bounded by a sigmoid. A gain makes up for weaker waves at depth."""
         low, high = 0.8 * float(self.start.min()), 1.5 * float(self.start.max())
         origin = np.log((self.start - low) / (high - self.start)).astype(x.dtype)
         gain = np.linspace(0.1, 1.1, len(origin), dtype=x.dtype)[:, None]
+        # A node on the edge also stands for the absorbing layers behind it.
+        gain = gain * np.pad(np.ones_like(origin[1:-1, 1:-1]), 1, constant_values=0.4)
         return low + (high - low) * jax.nn.sigmoid(origin + gain * x)
 
     def error(self, x: Any) -> float:

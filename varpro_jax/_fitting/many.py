@@ -27,6 +27,7 @@ from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import ConvergenceWarning, Status
 
 _BATCHABLE = ("model", "x0", "args", "noise", "weights", "prior", "constraint")
+_NAMES = {"y": "ys"}
 _CHUNK_POINTS = {False: 2**16, True: 2**23}  # on a CPU, and on an accelerator
 
 
@@ -45,13 +46,13 @@ def split_inputs(
         differs = [name in batched and is_array(leaf) and leaf.ndim > 0 for leaf in own]
         if name in batched and not any(differs):
             raise ValueError(
-                f"{name.replace('y', 'ys')} needs an array with the fits along axis 0."
+                f"{_NAMES.get(name, name)} needs an array with the fits along axis 0."
             )
         leaves += [None if d else leaf for leaf, d in zip(own, differs, strict=True)]
         rows += [leaf for leaf, d in zip(own, differs, strict=True) if d]
         counts |= {len(leaf): name for leaf, d in zip(own, differs, strict=True) if d}
     if len(counts) > 1 or 0 in counts:
-        found = ", ".join(f"{name.replace('y', 'ys')} has {n}" for n, name in counts.items())
+        found = ", ".join(f"{_NAMES.get(name, name)} has {n}" for n, name in counts.items())
         raise ValueError(
             f"Every batched array needs the same number of fits on axis 0, but {found}."
         )

@@ -189,4 +189,13 @@ class Fit(eqx.Module):
             raise TypeError(
                 "summary needs one fit, outside jit and vmap. Take one from a batch with fits[i]."
             )
-        return summary(self, Fitted(self._setup.unpack(), self.x, self._theta, self.status))
+        return summary(self, self._fitted).text()
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(self._setup.unpack(), self.x, self._theta, self.status)
+
+    def _repr_html_(self) -> str | None:
+        """The summary as a table, for notebooks. A batch shows as text."""
+        is_one = not is_traced(self.status) and not self.status.ndim
+        return summary(self, self._fitted).html() if is_one else None

@@ -1,6 +1,8 @@
 """A fit as a short table."""
 
 import dataclasses
+import html
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -90,7 +92,7 @@ def _listed(items: list[str], count: int) -> str:
     return ", ".join(items[:_MOST_LISTED]) + more
 
 
-def _table(names: _Names, stats: Statistics) -> list[str]:
+def _rows(names: _Names, stats: Statistics) -> list[tuple[str, str, str, str]]:
     rows = [("parameter", "estimate", "std. error", "")]
     for root, start, stop in (("x", 0, names.x_size), ("coef", names.x_size, len(stats.values))):
         shown = stop if stop - start <= _MOST_ROWS else start + _MOST_LISTED
@@ -101,8 +103,7 @@ def _table(names: _Names, stats: Statistics) -> list[str]:
             rows.append((names[i], f"{stats.values[i]:.7g}", error, note))
         if shown < stop:
             rows.append((f"({stop - shown} more in {root})", "", "", ""))
-    width = max(len(row[0]) for row in rows)
-    return [f"{a:<{width}}  {b:>14}  {c:>10}  {d}".rstrip() for a, b, c, d in rows]
+    return rows
 
 
 def _noise_lines(noise: PyTree) -> list[str]:
@@ -114,7 +115,8 @@ def _noise_lines(noise: PyTree) -> list[str]:
             if is_numeric(value) and jnp.issubdtype(jnp.result_type(value), jnp.inexact):
                 entries = [f"{entry:.4g}" for entry in np.ravel(value)[:_MOST_LISTED]]
                 text = _listed(entries, np.size(value))
-                values.append(f"{field.name} = {f'[{text}]' if np.ndim(value) else text}")
+                text = f"[{text}]" if np.ndim(value) else text
+                values.append(f"{field.name} = {text if np.ndim(value) < 2 else f'array {value.shape}'}")
         lines.append(
             f"noise{jax.tree_util.keystr(path)}: {type(model).__name__}({', '.join(values)})"
         )
@@ -142,17 +144,29 @@ def _correlations(names: _Names, covariance: np.ndarray) -> list[str]:
     return [f"Strong correlations: {_listed(items, len(pairs))}."] if pairs else []
 
 
-def summary(fit: Any, fitted: Fitted) -> str:
+class Report(NamedTuple):
+    headline: str
+    rows: list[tuple[str, str, str, str]]  # the first holds the headings
+    notes: list[str]
+
+    def text(self) -> str:
+        width = max(len(row[0]) for row in self.rows)
+        table = [f"{a:<{width}}  {b:>14}  {c:>10}  {d}".rstrip() for a, b, c, d in self.rows]
+        return "\n".join([self.headline, "", *table, "", *self.notes])
+
+    def html(self) -> str:
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        rows = [f"<tr>{tagged('td' if i else 'th', row)}</tr>" for i, row in enumerate(self.rows)]
+        return f"{tagged('p', [self.headline])}<table>{''.join(rows)}</table>{tagged('p', self.notes)}"
+
+
+def summary(fit: Any, fitted: Fitted) -> Report:
     stats = jax.device_get(statistics(fitted))
     names, status = _Names(fit.x, fit.coef), Status(int(fit.status))
     log_likelihood = float(fit.log_likelihood)
-    lines = [
-        f"{status.name} after {int(fit.steps)} steps. {status.message}",
-        "",
-        *_table(names, stats),
-        "",
-    ]
-    lines += _noise_lines(fit.noise)
+    lines = _noise_lines(fit.noise)
     if fit.noise_at_floor:
         lines.append(
             "  A noise parameter is at its floor: the model fits some of the data exactly, so the "
@@ -176,4 +190,5 @@ def summary(fit: Any, fitted: Fitted) -> str:
         lines.append(
             f"The data do not determine {names.listed(loose)}. Fix some of them, or add a prior."
         )
-    return "\n".join(lines + _correlations(names, stats.covariance))
+    headline = f"{status.name} after {int(fit.steps)} steps. {status.message}"
+    return Report(headline, _rows(names, stats), lines + _correlations(names, stats.covariance))

@@ -4,9 +4,10 @@
 each new Python float.
 """
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -141,13 +142,32 @@ def hoisted(function: Callable[..., T], *example: Any) -> Callable[..., T]:
     Custom derivative rules see only their arguments, so this is what makes a solution
     differentiable with respect to closed-over values.
     """
-    try:
+    with explaining_mistakes():
         return eqx.filter_closure_convert(lambda *values: function(*values), *example)
-    except jax.errors.TracerArrayConversionError as error:
+
+
+@contextlib.contextmanager
+def explaining_mistakes() -> Iterator[None]:
+    """Say what to do about the usual errors in tracing a user's function."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
-            "The function was given JAX arrays and passed one to NumPy. Write it with jax.numpy "
-            "in place of numpy, and jax.scipy in place of scipy."
+            "The function uses `if`, `min` or `max` on a JAX array. Write it with jax.numpy: "
+            "jnp.where, jnp.minimum, jnp.maximum."
         ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "The function was given JAX arrays and passed one to NumPy or `math`, or used its value "
+            "as a Python number. Write it with jax.numpy in place of numpy and math, and jax.scipy "
+            "in place of scipy."
+        ) from error
+    except (TypeError, AttributeError) as error:
+        if "positional argument" in str(error):
+            error.add_note("A model is called as model(x, args), and curve_fit's as f(xdata, *p).")
+        elif "NoneType" in str(error):
+            error.add_note("Is args missing? The call is vp.fit(model, x0, y, args).")
+        raise
 
 
 def frozen(tree: T) -> T:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -105,6 +106,8 @@ class Box(Constraint):
 
 def place(start: PyTree, constraint: Any, dtype: Any) -> tuple[Coordinates, Region, Array]:
     """Coordinates suited to a start, the constraint in them, and the start moved into it."""
+    if isinstance(start, str) or (callable(start) and jax.tree_util.all_leaves([start])):
+        raise TypeError(f"x0 must hold numbers, got {start!r:.60}. It comes after the function.")
     plain = Coordinates.of(start, dtype)
     x = plain.ravel(start)
     if constraint is None:

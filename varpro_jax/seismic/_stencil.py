@@ -16,10 +16,10 @@ from varpro_jax.seismic._elimination import Plan, transfer
 from varpro_jax.seismic._grid import footprints
 
 # Each layer absorbs best where the normal wavenumber is this multiple of the reference one.
-_TUNINGS = np.geomspace(2.5, 0.03, 7)
-_TURN = np.exp(-0.85j)  # the imaginary part absorbs travelling waves, and the real decaying ones
-_MARGIN = len(_TUNINGS) + 3  # cells; the footprints of points stay clear of the layers
-_BLUR = 1 / 24  # at both the source and the receiver, which keeps amplitudes of fourth order
+TUNINGS = np.geomspace(2.5, 0.03, 7)
+TURN = np.exp(-0.85j)  # the imaginary part absorbs travelling waves, and the real decaying ones
+MARGIN = len(TUNINGS) + 3  # cells; the footprints of points stay clear of the layers
+BLUR = 1 / 24  # at both the source and the receiver, which keeps amplitudes of fourth order
 
 _DIFFERENCE = np.array([[1.0, -1.0], [-1.0, 1.0]])
 _MIDPOINT = np.full((2, 2), 0.25)
@@ -30,16 +30,16 @@ class Discretization:
 
     def __init__(self, shape: tuple[int, ...], sources: np.ndarray, receivers: np.ndarray) -> None:
         self.shape, self._key = shape, (shape, sources.tobytes(), receivers.tobytes())
-        grid = Dissection((shape[0] - 1 + 2 * _MARGIN, shape[1] - 1 + 2 * _MARGIN))
+        grid = Dissection((shape[0] - 1 + 2 * MARGIN, shape[1] - 1 + 2 * MARGIN))
         corner = (np.array(grid.cells) - shape + 1) // 2
-        both = (footprints(points + corner, _BLUR) for points in (sources, receivers))
+        both = (footprints(points + corner, BLUR) for points in (sources, receivers))
         self.plan = Plan(grid.levels, *grid.locate(*both))
         self._nodes, self._tunings = [], []
         for lines, first, size, cells in zip(
             (grid.rows, grid.columns), corner, shape, grid.cells, strict=True
         ):
             self._nodes.append(np.clip(lines - first, 0, size - 1).astype(np.int32))
-            tunings = np.r_[_TUNINGS[::-1], np.zeros(cells - 2 * len(_TUNINGS)), _TUNINGS]
+            tunings = np.r_[TUNINGS[::-1], np.zeros(cells - 2 * len(TUNINGS)), TUNINGS]
             self._tunings.append(tunings[np.minimum(lines[:, :-1], lines[:, 1:])])
 
     def __hash__(self) -> int:
@@ -53,7 +53,7 @@ class Discretization:
         dtype = jnp.result_type(wavenumber, 1j)
         stiffness, mass = [], []
         for tunings in self._tunings:
-            layer = jnp.asarray(2 * _TURN / np.where(tunings > 0, tunings, 1), dtype) / reference
+            layer = jnp.asarray(2 * TURN / np.where(tunings > 0, tunings, 1), dtype) / reference
             length = jnp.where(tunings > 0, layer, 1)[..., None, None]
             stiffness.append(_DIFFERENCE.astype(dtype) / length)
             mass.append(_MIDPOINT.astype(dtype) * length + stiffness[-1] / 6)

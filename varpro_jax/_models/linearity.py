@@ -1,0 +1,101 @@
+"""Which parameters a function is jointly affine in, proved from its traced operations.
+
+Each value carries the set of parameters that it depends on. A parameter is nonlinear once it reaches
+an operation not known to be affine, and two parameters conflict once they are multiplied. Whatever
+is left, without a conflict among the rest, is linear. No number is ever looked at.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal
+
+# Indices and conditions are integers or booleans, so what they depend on is nonlinear already.
+_AFFINE = frozenset(
+    """add add_any broadcast_in_dim complex concatenate conj copy copy_p cumsum dynamic_slice
+    dynamic_update_slice fft gather imag neg pad real reduce_sum reshape rev scatter-add select_n
+    slice split squeeze stack sub tile transpose unstack""".split()  # noqa: SIM905
+)
+_BILINEAR = frozenset(("mul", "dot_general", "conv_general_dilated"))
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
+
+# A set of parameters, or for a value that only rearranges parameters, which one each entry is.
+Source = frozenset[int] | np.ndarray
+
+
+def _members(source: Source) -> frozenset[int]:
+    return source if isinstance(source, frozenset) else frozenset(source.ravel().tolist())
+
+
+def _rearranged(equation: Any, entries: np.ndarray) -> list[np.ndarray] | None:
+    name, options, shapes = equation.primitive.name, equation.params, equation.outvars
+    if name == "squeeze" or (name == "reshape" and options["dimensions"] is None):
+        return [entries.reshape(shapes[0].aval.shape)]
+    if name == "slice":
+        strides = options["strides"] or [1] * entries.ndim
+        cuts = map(slice, options["start_indices"], options["limit_indices"], strides)
+        return [entries[tuple(cuts)]]
+    if name == "split":
+        return np.split(entries, np.cumsum(options["sizes"])[:-1], options["axis"])
+    if name == "unstack":
+        return [np.asarray(part) for part in np.moveaxis(entries, options["axis"], 0)]
+    return None
+
+
+class _Analysis:
+    def __init__(self) -> None:
+        self.nonlinear: set[int] = set()
+        self.products: list[tuple[frozenset[int], frozenset[int]]] = []
+
+    def through(self, jaxpr: Any, inputs: Sequence[Source]) -> list[Source]:
+        known: dict[Any, Source] = dict(zip(jaxpr.invars, inputs, strict=True))
+
+        def read(variable: Any) -> Source:
+            return frozenset() if isinstance(variable, Literal) else known.get(variable, frozenset())
+
+        for equation in jaxpr.eqns:
+            outputs = self._apply(equation, [read(variable) for variable in equation.invars])
+            known.update(zip(equation.outvars, outputs, strict=True))
+        return [read(variable) for variable in jaxpr.outvars]
+
+    def _apply(self, equation: Any, inputs: list[Source]) -> Sequence[Source]:
+        name = equation.primitive.name
+        if name in _CALLS and _CALLS[name] in equation.params:
+            inner = equation.params[_CALLS[name]]
+            return self.through(getattr(inner, "jaxpr", inner), inputs)
+        is_selection = len(inputs) == 1 and isinstance(inputs[0], np.ndarray)
+        if is_selection and (parts := _rearranged(equation, np.asarray(inputs[0]))) is not None:
+            return parts
+        sets = [_members(source) for source in inputs]
+        everything: frozenset[int] = frozenset().union(*sets)
+        if name in _BILINEAR:
+            self.products.append((sets[0], sets[1]))
+        elif name == "div":
+            self.nonlinear |= sets[1]
+        elif not _is_affine(equation):
+            self.nonlinear |= everything
+        return [everything] * len(equation.outvars)
+
+
+def _is_affine(equation: Any) -> bool:
+    name, options = equation.primitive.name, equation.params
+    if name == "convert_element_type":
+        return jnp.issubdtype(options["new_dtype"], jnp.inexact) and jnp.finfo(options["new_dtype"]).bits >= 32
+    return name in _AFFINE or (name == "integer_pow" and options["y"] == 1)
+
+
+def linear_entries(function: Callable[[Array], Any], vector: Array) -> tuple[bool, ...]:
+    """For each entry of the vector, whether it is one of a set that the function is affine in."""
+    analysis = _Analysis()
+    traced = jax.make_jaxpr(function)(vector)
+    outputs = analysis.through(traced.jaxpr, [np.arange(vector.size)])
+    candidates = frozenset().union(*map(_members, outputs)) - analysis.nonlinear
+    conflicting: set[int] = set()
+    for left, right in analysis.products:
+        if left & candidates and right & candidates:
+            conflicting |= left | right
+    return tuple(i in candidates and i not in conflicting for i in range(vector.size))

@@ -1,0 +1,122 @@
+"""`separate`: a plain model as a separable one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.inputs import PyTree, as_args, as_floats, real_dtype, require_callable
+from varpro_jax._linalg.staging import as_function, compiled, explaining_mistakes
+from varpro_jax._models.linearity import linear_entries
+from varpro_jax._models.separable import Separable
+
+
+class _Split(eqx.Module):
+    """A function of x as one of its nonlinear entries and its linear ones."""
+
+    function: Callable[[PyTree, PyTree], Any]
+    coordinates: Coordinates
+    is_linear: tuple[bool, ...] = eqx.field(static=True)
+
+    def merge(self, nonlinear: Array, linear: Array) -> PyTree:
+        """Each leaf is made only of the parts that it needs, so that no other gets a derivative."""
+        is_linear, leaves, start = np.array(self.is_linear), [], 0
+        places = np.where(is_linear, np.cumsum(is_linear), np.cumsum(~is_linear)) - 1
+        for slot, other in zip(self.coordinates.slots, self.coordinates.others, strict=True):
+            if slot is None:
+                leaves.append(other)
+                continue
+            own, at = is_linear[start : start + slot.size], places[start : start + slot.size]
+            start += slot.size
+            if own.all() or not own.any():
+                first = int(at[0]) if at.size else 0
+                values = (linear if own.any() else nonlinear)[first : first + slot.size]
+            else:
+                values = jnp.concatenate([nonlinear, linear])[at + own * len(nonlinear)]
+            leaves.append(values.reshape(slot.shape))
+        return self.coordinates.structure.unflatten(leaves)
+
+    def at(self, nonlinear: Array, args: PyTree, linear: Array | None = None) -> Array:
+        linear = jnp.zeros(sum(self.is_linear), nonlinear.dtype) if linear is None else linear
+        return jnp.ravel(jnp.asarray(self.function(self.merge(nonlinear, linear), args)))
+
+
+class _Offset(eqx.Module):
+    split: _Split
+
+    def __call__(self, nonlinear: Array, args: PyTree) -> Array:
+        return self.split.at(nonlinear, args)
+
+
+class _Basis(_Offset):
+    def __call__(self, nonlinear: Array, args: PyTree) -> Array:
+        units = np.eye(sum(self.split.is_linear), dtype=nonlinear.dtype)
+        _, push = jax.linearize(lambda c: self.split.at(nonlinear, args, c), 0 * units[0])
+        if len(units) > 8:
+            return jax.vmap(push, out_axes=-1)(units)
+        return jnp.stack([push(unit) for unit in units], axis=-1)
+
+
+class Separation(eqx.Module):
+    """The result of `vp.separate`.
+
+    Attributes:
+        model: for `vp.fit`, with y flattened: a `vp.Separable`, unless nothing is linear.
+        x0: its start, the nonlinear entries of the given x0 as a vector.
+    """
+
+    model: Any
+    x0: Array
+    _split: _Split = eqx.field(repr=False)
+
+    @property
+    def linear(self) -> PyTree:
+        """Booleans shaped like the given x0: which entries are linear."""
+        marks = self._split.coordinates.unravel(jnp.array(self._split.is_linear), keep_others=False)
+        return jax.tree.map(jnp.asarray, marks)
+
+    def merge(self, x: Array, coef: Array | None) -> PyTree:
+        """A pytree like the given x0, from a fit's `x` and `coef` or from their standard errors."""
+        return self._split.merge(x, x[:0] if coef is None else coef)
+
+
+@compiled
+def _separate(model: Any, x0: PyTree, args: PyTree) -> Separation:
+    coordinates = Coordinates.of(x0, real_dtype(x0))
+    if any(slot and slot.is_complex for slot in coordinates.slots) or not coordinates.unit.size:
+        raise TypeError("x0 must hold real numbers, and at least one.")
+    vector = coordinates.ravel(x0)
+    with explaining_mistakes():
+        output = jax.eval_shape(lambda v: as_floats(model(coordinates.unravel(v), args)), vector)
+        is_linear = linear_entries(lambda v: model(coordinates.unravel(v), args), vector)
+    if not isinstance(output, jax.ShapeDtypeStruct):
+        raise ValueError("The model must return one array. For several, write a vp.Separable.")
+    if jnp.issubdtype(output.dtype, jnp.complexfloating):  # its coefficients would be complex
+        is_linear = (False,) * vector.size
+    split = _Split(model, coordinates, is_linear)
+    separable = Separable(_Basis(split), _Offset(split)) if any(is_linear) else _Offset(split)
+    return Separation(separable, vector[np.flatnonzero(~np.array(is_linear))], split)
+
+
+def separate(model: Callable[[PyTree, PyTree], Any], x0: PyTree, args: PyTree = None) -> Separation:
+    """Find the entries c of x in which `model(x, args)` is affine, and make it a `vp.Separable`.
+
+    The test follows the traced operations and looks at no values. An entry counts as nonlinear if
+    it reaches any operation but sums, rearrangements, and products with what is not itself linear.
+    So in `a * b` neither is linear, nor is anything in a loop or in a complex model.
+
+    >>> t = jnp.linspace(0, 2, 20)
+    >>> parts = vp.separate(lambda x, t: x[0] * jnp.exp(-x[1] * t) + x[2], [0, 1, 0], t)
+    >>> parts.linear.tolist()
+    [True, False, True]
+    >>> fit = vp.fit(parts.model, parts.x0, 3 * jnp.exp(-2 * t) + 1, t)
+    >>> parts.merge(fit.x, fit.coef).round(4).tolist()
+    [3.0, 2.0, 1.0]
+    """
+    require_callable(model, "model", "model(x, args)")
+    return _separate(as_function(model), as_floats(x0), as_args(args))
