@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import varpro_jax as vp
-from benchmarks.measure import race, require_same, show_race, show_scaling
+from benchmarks.measure import peer, race, require_same, show_race, show_scaling
 
 
 def _circle(x: Any, point: Any, _: None = None) -> Any:
@@ -30,10 +30,7 @@ def with_more_rows() -> None:
 
 def against_odrpack() -> None:
     """A circle through 100,000 noisy points, beside odrpack with analytic Jacobians."""
-    try:
-        import odrpack
-    except ImportError:
-        print("Skipped: odrpack is not installed. It is in the extra `bench`.\n")
+    if (odrpack := peer("odrpack")) is None:
         return
     n = 100_000
     points = _points(n)

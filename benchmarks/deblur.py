@@ -1,7 +1,5 @@
 """A linear inversion with a million unknowns."""
 
-import multiprocessing
-import resource
 from typing import Any
 
 import jax
@@ -11,7 +9,7 @@ import scipy.ndimage
 import scipy.sparse.linalg
 
 import varpro_jax as vp
-from benchmarks.measure import race, require_same, show_race
+from benchmarks.measure import in_new_process, peak_memory, race, require_same, show_race
 
 SIDE, SIGMA, PRIOR_SIGMA = 1000, 0.02, 0.5
 _TAPS = np.exp(-0.5 * (np.arange(-5, 6) / 2.0) ** 2)
@@ -45,14 +43,12 @@ def _ours(y: Any) -> np.ndarray:
 
 def _alone() -> tuple[np.ndarray, int]:
     """Our answer, and the peak memory of a process that does nothing else."""
-    jax.config.update("jax_enable_x64", True)
-    return _ours(_data()), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    return _ours(_data()), peak_memory()
 
 
 def against_lsmr() -> None:
     """Deblurring a 1000 by 1000 image with default settings, beside SciPy's lsmr at equal error."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        answer, peak = pool.apply(_alone)
+    answer, peak = in_new_process(_alone)
     y, damp = _data(), SIGMA / PRIOR_SIGMA
 
     # The blur is separable, which gives the exact answer.

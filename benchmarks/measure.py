@@ -1,9 +1,17 @@
 """Timing contenders in turn, and printing what was found."""
 
 import functools
+import importlib
+import multiprocessing
+import os
+import resource
 import statistics
+import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +39,42 @@ class Timing(NamedTuple):
 TIMING_HEADINGS = ("median", "range", "first call")
 
 
+# All that was printed, for the JSON file.
+RECORD: dict[str, list[Any]] = {"tables": [], "timings": [], "skipped": []}
+
+
+def skip(what: str, reason: str) -> None:
+    print(f"Skipped {what}: {reason}\n")
+    RECORD["skipped"].append({"what": what, "reason": reason})
+
+
+def peer(name: str) -> ModuleType | None:
+    """The package, or None with a note if it is not installed."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return importlib.import_module(name)
+    except ImportError:
+        skip(name, "it is not installed. See the extra `bench`.")
+        return None
+
+
+def peak_memory() -> int:
+    """Of this process so far, in bytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """With this process's precision and device."""
+    settings = os.environ | {"JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64))}
+    if jax.default_backend() == "cpu":
+        settings["JAX_PLATFORMS"] = "cpu"
+    os.environ.update(settings)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
 def _once(function: Callable[[], Any]) -> tuple[Any, float]:
     # Idle threads of BLAS and XLA spin for a moment, and would slow whoever comes next.
     time.sleep(0.15)
@@ -45,12 +89,19 @@ def race(contenders: dict[str, Callable[[], Any]], rounds: int = 9) -> dict[str,
     for _ in range(rounds):
         for name, function in contenders.items():
             timings[name].times.append(_once(function)[1])
+    RECORD["timings"].append(
+        {
+            name: {"first_call": t.first, "median": t.median, "seconds": t.times}
+            for name, t in timings.items()
+        }
+    )
     return timings
 
 
 def show(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     """Print a Markdown table."""
     cells = [[str(cell) for cell in row] for row in (headings, *rows)]
+    RECORD["tables"].append(list(cells))
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     cells.insert(1, ["-" * width for width in widths])
     for row in cells:
@@ -70,7 +121,8 @@ def show_race(timings: dict[str, Timing], heading: str, describe: Callable[[Any]
 
 def require_same(values: Sequence[float], rtol: float, what: str) -> None:
     """A ratio of times means nothing unless all reached the same answer."""
-    if not max(values) - min(values) <= rtol * abs(values[0]):
+    rtol = rtol if jax.config.jax_enable_x64 else max(rtol, 1e-3)
+    if not all(abs(value - values[0]) <= rtol * abs(values[0]) for value in values):
         raise SystemExit(f"The contenders disagree on {what}: {list(values)}")
 
 

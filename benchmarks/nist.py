@@ -25,6 +25,13 @@ def _plain(problem: NistProblem, start: int) -> tuple[Any, int]:
     return fit.x, int(fit.steps)
 
 
+def _detected(problem: NistProblem, start: int) -> tuple[Any, int]:
+    found = vp.curve_fit(
+        problem.spread, problem.x, problem.y, problem.starts[start], full_output=True
+    )
+    return found[0], found[2]["nfev"] - 1
+
+
 def _scipy_default(problem: NistProblem, start: int) -> tuple[Any, int]:
     function = jax.jit(problem.formula.function)
     try:
@@ -57,18 +64,18 @@ def _scipy_tight(problem: NistProblem, start: int) -> tuple[Any, int]:
 
 def digits() -> None:
     """NIST's 27 problems from both starts: correct digits in the worst parameter, out of 11."""
-    contenders: list[tuple[str, Contender, str | None]] = [
-        ("vp.fit, projected", _projected, None),
-        ("vp.fit, projected, Golub–Pereyra", _projected, "golub-pereyra"),
-        ("vp.fit, not projected", _plain, None),
-        ("SciPy curve_fit, defaults", _scipy_default, None),
-        ("SciPy trf, exact Jacobian, tightest", _scipy_tight, None),
+    contenders: list[tuple[str, Contender]] = [
+        ("vp.fit, projected", _projected),
+        ("vp.curve_fit", _detected),
+        ("vp.fit, not projected", _plain),
+        ("SciPy curve_fit, defaults", _scipy_default),
+        ("SciPy trf, exact Jacobian, tightest", _scipy_tight),
     ]
     rows = []
-    for label, solve, jacobian in contenders:
+    for label, solve in contenders:
         scores, evaluations = [], 0
         for name in FORMULAS:
-            problem = NistProblem(name, jacobian)
+            problem = NistProblem(name)
             for start in (0, 1):
                 with warnings.catch_warnings(action="ignore"):
                     found, count = solve(problem, start)

@@ -90,7 +90,7 @@ FORMULAS = {
 
 
 class NistProblem:
-    def __init__(self, name: str, jacobian: str | None = None) -> None:
+    def __init__(self, name: str) -> None:
         lines = (DATA / "nist_strd" / f"{name}.dat").read_text().splitlines()
         rows = [line.split("=")[1].split() for line in lines if re.match(r"\s*b\d+\s*=", line)]
         *self.starts, self.certified, self.certified_sd = np.array(rows, float).T
@@ -101,15 +101,16 @@ class NistProblem:
         self.linear = list(self.formula.linear)
         self.nonlinear = [i for i in range(len(rows)) if i not in self.linear]
         offset = self._offset if name == "Roszman1" else None
-        options: dict[str, Any] = {"jacobian": jacobian} if jacobian else {}
-        self.model = (
-            vp.Separable(self._basis, offset, **options) if self.linear else self.formula.function
-        )
+        self.model = vp.Separable(self._basis, offset) if self.linear else self.formula.function
 
     def joined(self, nonlinear: Any, linear: Any) -> Any:
         """All the parameters, in NIST's order."""
         parts = [nonlinear] + ([] if linear is None else [linear])
         return jnp.concatenate(parts)[np.argsort(self.nonlinear + self.linear)]
+
+    def spread(self, x: Any, *parameters: Any) -> Any:
+        """The formula as `curve_fit` takes it."""
+        return self.formula.function(parameters, x)
 
     def _offset(self, nonlinear: Any, x: Any) -> Any:
         return self.formula.function(self.joined(nonlinear, jnp.zeros(len(self.linear))), x)

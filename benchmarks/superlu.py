@@ -55,7 +55,10 @@ class SuperLU:
         self.nodes = nodes.ravel()[order]
         self.stiffness, self.mass = (
             matrix.tocsr()[order][:, order]
-            for matrix in (scipy.sparse.kron(kz, mx) + scipy.sparse.kron(mz, kx), scipy.sparse.kron(mz, mx))
+            for matrix in (
+                scipy.sparse.kron(kz, mx) + scipy.sparse.kron(mz, kx),
+                scipy.sparse.kron(mz, mx),
+            )
         )
 
         def sampling(points: np.ndarray) -> Any:
@@ -70,7 +73,9 @@ class SuperLU:
         squared = (self.per_node / velocity.ravel()[self.nodes]) ** 2 * (1 - 1j * self.loss)
         inertia = self.mass @ scipy.sparse.diags(squared)
         matrix = (self.stiffness - (inertia + inertia.T) / 2).tocsc()
-        return scipy.sparse.linalg.splu(matrix, self.ordering, 0.001, options={"SymmetricMode": True})
+        return scipy.sparse.linalg.splu(
+            matrix, self.ordering, 0.001, options={"SymmetricMode": True}
+        )
 
     def data(self, velocity: np.ndarray) -> np.ndarray:
         return (self.receivers.T @ self._factors(velocity).solve(self.sources)).T

@@ -6,6 +6,11 @@ import jax
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def _own_cache(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+
 def command(*arguments):
     return subprocess.run(
         [sys.executable, "-m", "varpro_jax", *arguments], capture_output=True, text=True

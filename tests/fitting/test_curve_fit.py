@@ -69,7 +69,7 @@ def test_a_failure_raises_eagerly_and_is_nan_when_compiled():
 @pytest.mark.slow
 def test_is_differentiable():
     slope = jax.jit(jax.grad(lambda bump: vp.curve_fit(decay, T, Y + bump * T)[0][1]))(0.0)
-    close(slope, differences(lambda bump: scipys(y=Y + bump * T)[0][1], 0.0, 1e-3), 1e-3)
+    close(slope, differences(lambda bump: scipys(y=Y + bump * T)[0][1], [0.0], 1e-3)[0], 1e-3)
 
 
 @pytest.mark.slow
@@ -80,7 +80,8 @@ def test_robust_noise_and_a_model_that_is_all_linear():
 
 
 @pytest.mark.parametrize(
-    "option", [{"jac": "3-point"}, {"method": "trf"}, {"loss": "huber"}, {"ftol": 1e-3}, {"diag": 1}]
+    "option",
+    [{"jac": "3-point"}, {"method": "trf"}, {"loss": "huber"}, {"ftol": 1e-3}, {"diag": 1}],
 )
 def test_other_options_are_refused_by_name(option):
     with pytest.raises(TypeError, match=f"option {next(iter(option))}"):
@@ -124,12 +125,8 @@ def test_linearity(f, linear, container):
 @pytest.mark.parametrize("name", FORMULAS)
 def test_nist_from_the_plain_formula(name):
     problem = NistProblem(name)
-
-    def f(x, *b):
-        return problem.formula.function(b, x)
-
     for start in problem.starts:
-        popt, pcov = vp.curve_fit(f, problem.x, problem.y, start)
+        popt, pcov = vp.curve_fit(problem.spread, problem.x, problem.y, start)
         assert problem.digits(popt) >= 9
     if name != "Lanczos1":  # whose residual is round-off
         close(np.sqrt(np.diagonal(pcov))[problem.order(popt)], problem.certified_sd, 1e-6)

@@ -53,13 +53,17 @@ def test_equals_a_loop(case):
     fits = vp.fit_many(model, x0, ys, *args, **options)
     one = vp.fit(model, x0, jax.tree.map(lambda y: y[2], ys), *args, **options)
     for name in ("x", "coef", "residual", "log_likelihood", "status"):
-        jax.tree.map(lambda a, b: close(a, b, 1e-7, 1e-9), getattr(fits[2], name), getattr(one, name))
+        jax.tree.map(
+            lambda a, b: close(a, b, 1e-7, 1e-9), getattr(fits[2], name), getattr(one, name)
+        )
 
 
 @pytest.mark.slow
 def test_jit_and_grad_reach_data_and_closed_over_values():
     def total(stretch, ys):
-        fits = vp.fit_many(vp.Separable(lambda k, t: decays(k, stretch * t)), START, ys, T, chunk_size=2)
+        fits = vp.fit_many(
+            vp.Separable(lambda k, t: decays(k, stretch * t)), START, ys, T, chunk_size=2
+        )
         return jnp.sum(fits.x), fits.x
 
     (by_stretch, by_data), x = jax.jit(jax.grad(total, (0, 1), has_aux=True))(1.0, YS[:3])
@@ -79,7 +83,9 @@ def test_an_eager_fit_is_differentiable_in_what_the_model_closes_over():
 
 def test_float32_and_weights_for_each_fit(float32):
     weights = np.float32(noise(21, 40, seed=2) > -1)
-    fits = vp.fit_many(MODEL, np.float32(START), np.float32(YS), np.float32(T), weights=weights, batched="weights")
+    fits = vp.fit_many(
+        MODEL, np.float32(START), np.float32(YS), np.float32(T), weights=weights, batched="weights"
+    )
     assert fits.x.dtype == np.float32
     near(fits.x[5], joint_fit(YS[5], weights[5]).x[:2], 1e-4)
 

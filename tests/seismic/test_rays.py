@@ -11,7 +11,9 @@ def test_times_are_exact_for_a_bilinear_slowness():
 
     ends = np.random.default_rng(0).uniform(0, [12, 8], (2, 9, 2))
     ends[:, 0], ends[:, 1], ends[:, 2] = [[0, 8], [12, 8]], [[2, 0], [2, 8]], [[0, 0], [8, 8]]
-    times = seismic.StraightRays((5, 7), 2.0, *ends)(slowness(*np.meshgrid(2.0 * np.arange(7), 2.0 * np.arange(5))))
+    times = seismic.StraightRays((5, 7), 2.0, *ends)(
+        slowness(*np.meshgrid(2.0 * np.arange(7), 2.0 * np.arange(5)))
+    )
     for time, a, b in zip(times, *ends, strict=True):
         mean = scipy.integrate.quad(lambda s, a=a, b=b: slowness(*(a + s * (b - a))), 0, 1)[0]
         close(time, mean * np.linalg.norm(b - a), 1e-12)

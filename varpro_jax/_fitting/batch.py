@@ -13,6 +13,7 @@ from varpro_jax._fitting import quick
 from varpro_jax._fitting.estimate import Estimates, Setup, estimate, followed
 from varpro_jax._fitting.objective import FitObjective
 from varpro_jax._fitting.problem import FitProblem
+from varpro_jax._fitting.quick_sums import Unsuited
 from varpro_jax._linalg.inputs import PyTree
 from varpro_jax._linalg.staging import Packed, frozen, select, tangent_of, zeros_like_result
 from varpro_jax._optimize.constraints import Region
@@ -20,7 +21,7 @@ from varpro_jax._optimize.status import Status
 
 Rows = list[Any]  # the leaves that differ between fits, with the fits along axis 0
 
-_POINTS_IN_CACHE = 8192  # of the fits that step together on a CPU
+_POINTS_IN_CACHE = 2**14  # of the fits that step together on a CPU
 
 
 class Batch(eqx.Module):
@@ -87,7 +88,7 @@ def attempted(batch: Batch, rows: Rows, wide: bool) -> Packed | None:
     try:
         states = jax.vmap(lambda row: quick.begin(*frozen(batch.at_start(row))))(rows)
         states = jax.lax.while_loop(lambda s: running(s) > 0, one_round, states)
-    except quick.Unsuited:
+    except Unsuited:
         return None
     return jax.vmap(outcome)(rows, states)
 

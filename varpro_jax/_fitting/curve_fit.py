@@ -64,12 +64,16 @@ def _bounds(bounds: Any, count: int) -> list[Any]:
         raise ValueError("bounds must be a pair (lower, upper), not a pair for each parameter.")
     sides = [as_floats(list(side) if isinstance(side, tuple) else side) for side in pair]
     if any(np.shape(side) not in ((), (1,), (count,)) for side in sides):
-        raise ValueError(f"Each of the bounds must be one number or {count}, one for each parameter.")
+        raise ValueError(
+            f"Each of the bounds must be one number or {count}, one for each parameter."
+        )
     return [(jnp if is_traced(side) else np).broadcast_to(side, count) for side in sides]
 
 
 def _restricts(lower: Any, upper: Any) -> bool:
-    return is_traced(lower) or is_traced(upper) or bool(np.any((lower != -np.inf) | (upper != np.inf)))
+    return (
+        is_traced(lower) or is_traced(upper) or bool(np.any((lower != -np.inf) | (upper != np.inf)))
+    )
 
 
 def _without_nan(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:
@@ -187,7 +191,9 @@ def curve_fit(
     lower, upper = _bounds(bounds, len(start))
     if _restricts(lower[linear], upper[linear]):
         model = Separable(model.basis, model.offset, lower[linear], upper[linear])
-    box = Box(lower[~linear], upper[~linear]) if _restricts(lower[~linear], upper[~linear]) else None
+    box = (
+        Box(lower[~linear], upper[~linear]) if _restricts(lower[~linear], upper[~linear]) else None
+    )
     noise, weights = _noise_and_weights(sigma, absolute_sigma, noise, ydata)
     solver = LevenbergMarquardt(max_steps=as_count(maxfev, "maxfev")) if maxfev else None
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
@@ -207,5 +213,7 @@ def curve_fit(
         message = status.message
         if not np.all(np.isfinite(pcov)):
             loose = np.flatnonzero(~np.isfinite(np.diagonal(pcov))).tolist()
-            warnings.warn(f"The data do not determine the parameters at {loose}.", RuntimeWarning, 2)
+            warnings.warn(
+                f"The data do not determine the parameters at {loose}.", RuntimeWarning, 2
+            )
     return (popt, pcov, {"nfev": steps, "fvec": white}, message, 1) if full_output else (popt, pcov)

@@ -28,7 +28,7 @@ from varpro_jax._optimize.status import ConvergenceWarning, Status
 
 _BATCHABLE = ("model", "x0", "args", "noise", "weights", "prior", "constraint")
 _NAMES = {"y": "ys"}
-_CHUNK_POINTS = {False: 2**16, True: 2**23}  # on a CPU, and on an accelerator
+_CHUNK_POINTS = {False: 2**17, True: 2**23}  # on a CPU, and on an accelerator
 
 
 def split_inputs(
@@ -45,9 +45,7 @@ def split_inputs(
         own = jax.tree.leaves(value)
         differs = [name in batched and is_array(leaf) and leaf.ndim > 0 for leaf in own]
         if name in batched and not any(differs):
-            raise ValueError(
-                f"{_NAMES.get(name, name)} needs an array with the fits along axis 0."
-            )
+            raise ValueError(f"{_NAMES.get(name, name)} needs an array with the fits along axis 0.")
         leaves += [None if d else leaf for leaf, d in zip(own, differs, strict=True)]
         rows += [leaf for leaf, d in zip(own, differs, strict=True) if d]
         counts |= {len(leaf): name for leaf, d in zip(own, differs, strict=True) if d}

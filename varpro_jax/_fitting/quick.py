@@ -1,12 +1,13 @@
 """A first attempt at a small least-squares fit, which compiles and runs several times faster.
 
-It takes the steps of `vp.LevenbergMarquardt` until near the end, and has its stopping rule. But it solves for the
-coefficients by normal equations with one refinement, and has no means to handle a rank-deficient
-basis, a saddle or a stall. So it only ever answers CONVERGED, from a point that is well enough
-conditioned for full accuracy. Anything else goes to the general solver, from the start again.
+It takes the steps of `vp.LevenbergMarquardt` until near the end, and has its stopping rule. But it
+uses normal equations for the coefficients, and has no means to handle a rank-deficient basis, a
+saddle or a stall. So it only ever answers CONVERGED, from a point that is well enough conditioned
+for full accuracy. Anything else goes to the general solver, from the start again.
 """
 
 import functools
+import time
 from typing import Any, NamedTuple
 
 import jax
@@ -16,14 +17,13 @@ from jax import Array
 
 from varpro_jax._fitting.estimate import Estimates, Setup, described
 from varpro_jax._fitting.problem import FitProblem
+from varpro_jax._fitting.quick_sums import Unsuited, sums_at
 from varpro_jax._linalg.checks import all_pass
-from varpro_jax._linalg.data import weigh
 from varpro_jax._linalg.dense import epsilon, positive_or
 from varpro_jax._linalg.inputs import PyTree, is_array, is_numeric, is_traced
 from varpro_jax._linalg.staging import Packed, compiled, frozen, quick_compile_options, select
-from varpro_jax._linalg.tiny import diagonal_of, inner_products, swept
+from varpro_jax._linalg.tiny import diagonal_of, swept
 from varpro_jax._models.base import Model
-from varpro_jax._models.golub_pereyra import Terms
 from varpro_jax._models.implicit import Implicit
 from varpro_jax._models.separable import Separable
 from varpro_jax._noise.gaussian import Gaussian
@@ -43,10 +43,6 @@ _MOST_UNKNOWNS = 8  # the number of sums grows with the square
 _MOST_POINTS = 4096  # the sums are taken in order, so their rounding grows with this
 _MOST_STEPS = 60
 RUNNING = -1
-
-
-class Unsuited(Exception):
-    """Raised while tracing, for what `may_suit` cannot see."""
 
 
 def may_suit(setup: Setup, x0: PyTree) -> bool:
@@ -120,63 +116,6 @@ def begin(problem: FitProblem, region: Region, x: Array) -> Attempt:
     )
 
 
-def _evaluate(problem: FitProblem, x: Array) -> tuple[Array, Array, Array, Array]:
-    """At x: the coefficients, the equations, the value's rounding, and the equations' own."""
-    (dataset,), (metric,) = (
-        problem.observations.datasets,
-        problem.nuisance.likelihood.first_metrics(),
-    )
-    eps, size = epsilon(x), x.size
-
-    def white(values: Array) -> Array:
-        return jnp.broadcast_to(weigh(values, metric.weights), dataset.y.shape)
-
-    def columns(x: Array) -> tuple[list[Array], Array | None]:
-        (found,) = problem.forward(x)
-        basis, offset = found if isinstance(found, Terms) else (np.zeros((0, 0)), found)
-        return [white(column) for column in basis.T], None if offset is None else white(offset)
-
-    try:
-        (basis, offset), push = jax.linearize(columns, x)
-        changes = [push(direction) for direction in np.eye(size, dtype=x.dtype)]
-    except (TypeError, NotImplementedError) as error:  # such as a model with only a reverse mode
-        raise Unsuited from error
-    y, count = white(dataset.y), len(basis)
-    target = y if offset is None else y - offset
-    coef, inflation, squares = x[:0], 1.0, 0.0
-    if count:
-        normal = inner_products(basis, [*basis, target])
-        solved = swept(normal, count)
-        coef, inverse, norms = solved[:, -1], solved[:, :-1], diagonal_of(normal)
-        tiny = norms < np.finfo(x.dtype).tiny ** 0.5
-        inflation = jnp.max(jnp.where(tiny, jnp.inf, jnp.abs(norms * diagonal_of(inverse))))
-        squares = jnp.sum(norms * coef**2)
-    weights = list(coef)
-
-    def combined(columns: list[Array], rest: Array | None) -> Array:
-        terms = [c * column for c, column in zip(weights, columns, strict=True)]
-        return sum(terms[1:], terms[0]) if rest is None else sum(terms, rest)
-
-    rows = [*(combined(*change) for change in changes), combined(basis, -target)]
-    # With an offset, the residual is also a difference from y, whose size sets its rounding.
-    extra = [] if offset is None else [y]
-    products = inner_products([*basis, *rows, *extra], rows + extra)
-    equations = raw = products[count : count + size + 1, : size + 1]
-    if extra:
-        squares += products[-1, -1]
-    if count:
-        overlap = products[:count, : size + 1]
-        shift = jnp.sum(inverse[:, :, None] * overlap, axis=1)
-        equations = raw - jnp.sum(overlap[:, :, None] * shift[:, None], axis=0)
-        coef -= shift[:, -1]
-    level = metric.level**2
-    equations, blur = level * equations, 4 * eps * jnp.sqrt(level * squares)
-    total = jnp.abs(equations[-1, -1])
-    rounding = blur * (jnp.sqrt(total) + blur) + 8 * eps * total
-    error = eps * inflation * level * diagonal_of(raw)[:-1]
-    return coef, equations, rounding, jnp.where(inflation < eps ** (-1 / 3), error, jnp.inf)
-
-
 def _point(x: Array, equations: Array, rounding: Array) -> Point:
     value, yes = jnp.abs(equations[-1, -1]) / 2, np.True_
     return Point(x, value, equations[:-1, -1], value, rounding, None, yes, ~yes)
@@ -195,11 +134,10 @@ def _solved(matrix: Array, gradient: Array, free: Any) -> Array:
 
 def advance(problem: FitProblem, region: Region, state: Attempt) -> Attempt:
     """One step, unless the attempt has ended."""
-    trial = _evaluate(problem, state.target)
-    # A branch that holds only tiny arrays is also one that XLA keeps on one thread.
-    return jax.lax.cond(
-        state.status == RUNNING, lambda: _decide(region, state, *trial), lambda: state
-    )
+    running = state.status == RUNNING
+    sums = sums_at(problem, state.target, running)
+    # With the tiny arrays in branches, XLA finds too little in the loop to wake threads for.
+    return jax.lax.cond(running, lambda: _decide(region, state, *sums.equations()), lambda: state)
 
 
 def _decide(
@@ -298,4 +236,8 @@ def attempt(setup: Setup, packed: Packed, x0: PyTree) -> Estimates | None:
     # The prediction is traced if the model closes over something that is.
     if found is None or is_traced(found.prediction) or is_traced(found.status):
         return None
+    # A thread that sleeps can take as long to wake as the fit takes to run.
+    deadline = time.perf_counter() + 2e-3
+    while not found.status.is_ready() and time.perf_counter() < deadline:
+        pass
     return found if np.asarray(found.status) == Status.CONVERGED.value else None

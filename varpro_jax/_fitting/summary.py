@@ -116,7 +116,9 @@ def _noise_lines(noise: PyTree) -> list[str]:
                 entries = [f"{entry:.4g}" for entry in np.ravel(value)[:_MOST_LISTED]]
                 text = _listed(entries, np.size(value))
                 text = f"[{text}]" if np.ndim(value) else text
-                values.append(f"{field.name} = {text if np.ndim(value) < 2 else f'array {value.shape}'}")
+                values.append(
+                    f"{field.name} = {text if np.ndim(value) < 2 else f'array {value.shape}'}"
+                )
         lines.append(
             f"noise{jax.tree_util.keystr(path)}: {type(model).__name__}({', '.join(values)})"
         )
@@ -159,7 +161,9 @@ class Report(NamedTuple):
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
         rows = [f"<tr>{tagged('td' if i else 'th', row)}</tr>" for i, row in enumerate(self.rows)]
-        return f"{tagged('p', [self.headline])}<table>{''.join(rows)}</table>{tagged('p', self.notes)}"
+        return (
+            f"{tagged('p', [self.headline])}<table>{''.join(rows)}</table>{tagged('p', self.notes)}"
+        )
 
 
 def summary(fit: Any, fitted: Fitted) -> Report:

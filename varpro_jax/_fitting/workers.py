@@ -50,33 +50,32 @@ def run_in_chunks(
 
     def store(index: np.ndarray, found: Packed, final: Any) -> None:
         found = jax.tree.map(np.asarray, found)
-        if not results:
-            results.append(jax.tree.map(lambda a: _aligned((count, *a.shape[1:]), a.dtype), found))
+        with lock:
+            if not results:
+                results.append(
+                    jax.tree.map(lambda a: _aligned((count, *a.shape[1:]), a.dtype), found)
+                )
+        where = _padded(index, len(index))
         for whole, part in zip(results[0].dynamic, found.dynamic, strict=True):
-            whole[_padded(index, len(index))] = part[: len(index)]
+            whole[where] = part[: len(index)]
         with lock:
             ended[index] = final
             progress(int(np.sum(ended[index])))
 
-    def attempt(index: np.ndarray) -> bool:
+    def attempt(index: np.ndarray) -> None:
         found = _attempted(batch, take(rows, _padded(index, chunk)), wide)
         if found is not None:
             store(index, found, np.asarray(found.unpack().status)[: len(index)] == Status.CONVERGED)
-        return found is not None
 
     general = chunk if wide else min(chunk, _GENERAL_CHUNK)
 
-    def solve(index: np.ndarray) -> bool:
+    def solve(index: np.ndarray) -> None:
         wanted = np.arange(general) < len(index)
         store(index, _solved(batch, take(rows, _padded(index, general)), wanted, wide), True)
-        return True
 
     for work, size in ((attempt, chunk), (solve, general)):
         left = np.flatnonzero(~ended)
-        parts = [left[i : i + size] for i in range(0, len(left), size)]
-        # The first chunk runs alone, which compiles the program and sets up the results.
-        if parts and work(parts[0]):
-            _in_threads(work, parts[1:], threads)
+        _in_threads(work, [left[i : i + size] for i in range(0, len(left), size)], threads)
     return jax.tree.map(lambda leaf: jax.device_put(leaf, may_alias=True), results[0])
 
 

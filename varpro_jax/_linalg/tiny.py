@@ -33,10 +33,7 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 def swept(matrix: Array, count: int) -> Array:
-    """[[A, B], [C, D]] as [[A⁻¹, A⁻¹B], [−CA⁻¹, D − CA⁻¹B]], for A positive definite of size `count`.
-
-    Any leading axes are a batch.
-    """
+    """[A, B] as [A⁻¹, A⁻¹B], for A positive definite of size `count`. Leading axes are a batch."""
     rows, columns = np.ogrid[: matrix.shape[-2], : matrix.shape[-1]]
     for k in range(count):
         row = (
@@ -48,19 +45,22 @@ def swept(matrix: Array, count: int) -> Array:
     return matrix
 
 
-def inner_products(left: list[Array], right: list[Array]) -> Array:
-    """The matrix of Σ left[i] · right[j] in one pass, which fuses with what makes the vectors."""
+def inner_products(left: list[Array], right: list[Array]) -> list[list[Array]]:
+    """Each Σ left[i] · right[j], in one pass that fuses with what makes the vectors."""
     pairs = {frozenset((id(a), id(b))): (a, b) for a in left for b in right}
-    zero, size = np.zeros((), left[0].dtype), len(pairs)
     sums = jax.lax.reduce(
         [jax.lax.mul(a, b) for a, b in pairs.values()],
-        [zero] * size,
+        [np.zeros((), left[0].dtype)] * len(pairs),
         lambda these, those: list(map(jax.lax.add, these, those)),
         tuple(range(left[0].ndim)),
     )
-    found = {pair: jax.lax.reshape(total, (1,)) for pair, total in zip(pairs, sums, strict=True)}
-    entries = [found[frozenset((id(a), id(b)))] for a in left for b in right]
-    return jax.lax.concatenate(entries, 0).reshape(len(left), len(right))
+    found = dict(zip(pairs, sums, strict=True))
+    return [[found[frozenset((id(a), id(b)))] for b in right] for a in left]
+
+
+def as_matrix(rows: list[list[Array]]) -> Array:
+    entries = [jax.lax.reshape(entry, (1,)) for row in rows for entry in row]
+    return jax.lax.concatenate(entries, 0).reshape(len(rows), -1)
 
 
 def diagonal_of(matrix: Array) -> Array:

@@ -55,7 +55,9 @@ class _Analysis:
         known: dict[Any, Source] = dict(zip(jaxpr.invars, inputs, strict=True))
 
         def read(variable: Any) -> Source:
-            return frozenset() if isinstance(variable, Literal) else known.get(variable, frozenset())
+            return (
+                frozenset() if isinstance(variable, Literal) else known.get(variable, frozenset())
+            )
 
         for equation in jaxpr.eqns:
             outputs = self._apply(equation, [read(variable) for variable in equation.invars])
@@ -84,7 +86,10 @@ class _Analysis:
 def _is_affine(equation: Any) -> bool:
     name, options = equation.primitive.name, equation.params
     if name == "convert_element_type":
-        return jnp.issubdtype(options["new_dtype"], jnp.inexact) and jnp.finfo(options["new_dtype"]).bits >= 32
+        return (
+            jnp.issubdtype(options["new_dtype"], jnp.inexact)
+            and jnp.finfo(options["new_dtype"]).bits >= 32
+        )
     return name in _AFFINE or (name == "integer_pow" and options["y"] == 1)
 
 

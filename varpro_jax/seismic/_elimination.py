@@ -53,13 +53,13 @@ def _solved(inner: Array, rows: Array) -> Array:
         solve = functools.partial(jax.lax.linalg.triangular_solve, lu, left_side=True)
         return solve(solve(both[1].T[order], lower=True, unit_diagonal=True)).T
 
-    # On a CPU a batched LAPACK call waits for threads of its own, which other such calls can starve.
+    # On a CPU a batched LAPACK call waits for the thread pool, so two at once can deadlock.
     one_by_one = functools.partial(jax.lax.map, one)
     return jax.lax.platform_dependent((inner, rows), cpu=one_by_one, default=jax.vmap(one))
 
 
 def _added(target: Array, parts: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-    """Add parts[box, k, i, j] to target[box, rows[k, i, j], columns[k, i, j]], where that exists."""
+    """Add parts[box, k, i, j] to target[box, rows[k, i, j], columns[k, i, j]], if it exists."""
     count, height, width = target.shape
     exists = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
     table = np.where(exists, rows * width + columns, -target.size).astype(np.int32)

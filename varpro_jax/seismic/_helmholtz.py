@@ -26,9 +26,9 @@ from varpro_jax.seismic._stencil import Discretization
 class Helmholtz(eqx.Module):
     """The forward model F(v) = P A(v)⁻¹ Q, where A = −Δ − (2πf / v)², absorbing on all sides.
 
-    Calling it with a velocity (nz, nx) gives complex data (frequencies, sources, receivers) for unit
-    point sources, in the sign convention of `jnp.fft`: in a uniform medium, −(i/4) H₀⁽²⁾(2πf r / v).
-    It takes and ignores `args`, so it is a model for `vp.fit`.
+    Calling it with a velocity (nz, nx) gives complex data (frequencies, sources, receivers) for
+    unit point sources, in the sign convention of `jnp.fft`: in a uniform medium they are
+    −(i/4) H₀⁽²⁾(2πf r / v). It takes and ignores `args`, so it is a model for `vp.fit`.
 
     One factorisation per frequency serves all sources and the derivatives. Frequencies are taken
     one at a time, so working memory does not grow with their number. In exchange, with several

@@ -33,7 +33,9 @@ class StraightRays(eqx.Module):
     _nodes: Array
     _lengths: Array
 
-    def __init__(self, shape: tuple[int, int], spacing: float, sources: Any, receivers: Any):
+    def __init__(
+        self, shape: tuple[int, int], spacing: float, sources: Any, receivers: Any
+    ) -> None:
         self.shape, spacing = checked_shape(shape), positive_number(spacing, "spacing")
         starts = in_nodes(sources, self.shape, spacing, "sources")
         ends = in_nodes(receivers, self.shape, spacing, "receivers")

@@ -49,7 +49,7 @@ class Discretization:
         return isinstance(other, Discretization) and self._key == other._key
 
     def cells(self, wavenumber: Array, reference: Array, loss: float) -> Array:
-        """Each cell's share of −Δ − k² (1 − i loss), for k in radians per node: (leaves, cells, 4, 4)."""
+        """Each cell's share of −Δ − k² (1 − i loss), with k per node: (leaves, cells, 4, 4)."""
         dtype = jnp.result_type(wavenumber, 1j)
         stiffness, mass = [], []
         for tunings in self._tunings:

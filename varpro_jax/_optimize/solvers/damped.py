@@ -142,12 +142,12 @@ class DampedSolver(Solver):
 def next_damping(damping: Array, gain: Array, rejections: Array) -> Array:
     """After a step that gained this share of what was predicted, or so many rejections in a row."""
     eased = damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
-    raised = jnp.maximum(damping, _LEAST_DAMPING) * jnp.exp2(rejections.astype(gain.dtype))
+    raised = jnp.maximum(damping, _LEAST_DAMPING) * (1 << rejections).astype(gain.dtype)
     return jnp.where(rejections == 0, eased, raised)
 
 
 def resisting_leaps(shape: Array, point: Point, extent: Array) -> Array:
-    """A large relative change carries a parameter of little effect onto a plateau or over a pole."""
+    """A large relative change can carry a weak parameter onto a plateau or over a pole."""
     return shape + jnp.minimum(100 * point.size / extent**2, 1e8 * shape)
 
 

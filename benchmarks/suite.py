@@ -1,0 +1,38 @@
+"""The benchmarks by name."""
+
+from typing import Any
+
+from benchmarks import circle, deblur, helmholtz, nist, robust, small_fits, spectra
+from benchmarks.datasets import DATA
+from benchmarks.measure import RECORD, peak_memory, skip
+
+BENCHMARKS = {
+    "many": small_fits.many,
+    "million": small_fits.million,
+    "single": small_fits.single,
+    "first-call": small_fits.first_call,
+    "streak": spectra.against_peers,
+    "columns": spectra.with_more_columns,
+    "student-t": robust.student_t,
+    "deblur": deblur.against_lsmr,
+    "circle": circle.against_odrpack,
+    "rows": circle.with_more_rows,
+    "helmholtz": helmholtz.against_superlu,
+    "nist": nist.digits,
+}
+_NEED_DATA = {"streak", "columns", "nist"}
+
+
+def run(name: str) -> dict[str, Any]:
+    print(f"{name}: {BENCHMARKS[name].__doc__}\n", flush=True)
+    record: dict[str, Any] = dict(RECORD)
+    try:
+        if name in _NEED_DATA and not DATA.is_dir():
+            skip(name, f"no data in {DATA}. Set VARPRO_JAX_DATA to their folder.")
+        else:
+            BENCHMARKS[name]()
+    except SystemExit as failure:
+        record["failure"] = str(failure)
+        print(f"Failed: {failure}")
+    print(f"Peak memory, with the peers: {peak_memory() / 1e9:.2f} GB\n", flush=True)
+    return record | {"peak_memory_bytes": peak_memory()}

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+from varpro_jax._cli.main import main
+from varpro_jax._cli.picks_file import read_picks
+
+TABLE = "sx,sz,rx,rz,t_ns\n0,2,5,1.25,39.5\n0,3.5,5,-1,1234.75\n"
+SAVED = {
+    "plain": TABLE.encode(),
+    "byte-order mark": TABLE.replace("\n", "\r\n").encode("utf-8-sig"),
+    "utf-16": TABLE.replace(",", "\t").encode("utf-16"),
+    "utf-16 without a mark": TABLE.encode("utf-16-be"),
+    "code page and title": ("Arrenæs, sx and sz in m\n\n" + TABLE + "\n,,,,\n").encode("cp1252"),
+    "decimal commas": TABLE.replace(",", ";").replace(".", ",").replace("1234", "1.234").encode(),
+    "spaces": b"# SX  SZ RX  RZ  Time (ns)\n 0 2 5 1.25 39.5\n\n 0 3.5 5 -1 1.23475e3\n",
+    "order": b'"Time","RZ","note","RX","SZ","SX"\n39.5,1.25,"a, b",5,2,0\n1234.75,-1,,5,3.5,0',
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_picks_read_the_same_however_saved(form, tmp_path):
+    (path := tmp_path / "picks").write_bytes(SAVED[form])
+    picks = read_picks(path)
+    assert np.c_[picks[:3]].tolist() == [[0, 2, 5, 1.25, 39.5], [0, 3.5, 5, -1, 1234.75]]
+
+
+def refusal(capsys, *arguments):
+    assert main([str(argument) for argument in arguments]) == 1
+    return capsys.readouterr().err
+
+
+@pytest.fixture(autouse=True)
+def _no_cache_on_disk(monkeypatch, tmp_path):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TABLE.replace("39.5", "n/a"), "line 2: time is 'n/a'"),
+        (TABLE.replace("39.5", "nan"), "line 2: time is 'nan'"),
+        (TABLE.replace("39.5", "-999"), "line 2: time is '-999', which is not positive"),
+        (TABLE.replace("3.5", ""), "line 3: sz is missing"),
+        (TABLE.replace("39.5", "39,5"), "line 2: there are 6 values"),
+        (TABLE.replace("rz", "depth"), "line 1: no column is named rz"),
+        (TABLE.replace("t_ns", "t,time"), "line 1: 't' and 'time' could each"),
+        ("sx;sz;rx;rz;t\n0;1;5;1;1,250\n", "line 2: time is '1,250', which may have decimals"),
+        ("sx;sz;rx;rz;t\n0;1,5;5;1;1.250\n", "line 2: time is '1.250', but the decimal mark"),
+        ("0,1,5,1,3\n", "no line names the columns"),
+    ],
+)
+def test_bad_picks_name_their_line(text, message, tmp_path, capsys):
+    (path := tmp_path / "picks").write_text(text)
+    assert message in refusal(capsys, "tomography", "--picks", path)
+
+
+def test_an_absurd_grid_is_refused(tmp_path, capsys):
+    (path := tmp_path / "picks").write_text(TABLE + 9 * "0,1,5,2,40\n")
+    assert "larger --spacing" in refusal(capsys, "tomography", "--picks", path, "--spacing", 1e-9)
+    np.lib.format.open_memmap(tmp_path / "v.npy", "w+", np.uint8, (20_000, 20_000))
+    assert "5000 by 5000" in refusal(capsys, "fwi-variance", "--velocity", tmp_path / "v.npy")
+
+
+@pytest.mark.parametrize(
+    ("arrays", "window", "message"),
+    [
+        ({"velocity": np.full((99, 99), 1.5)}, ":,:", "m/s, but row 0, column 0"),
+        ({"velocity": np.full((99, 99), np.nan)}, ":,:", "has nan"),
+        ({"velocity": np.ones(9)}, ":,:", "shape (nz, nx)"),
+        ({"velocity": np.array([None])}, ":,:", "file of numbers"),
+        ({"a": np.ones((9, 9)), "b": 1}, ":,:", "named 'velocity'"),
+        ({"velocity": np.ones((9, 9)), "spacing": [5, 10]}, ":,:", "one positive number"),
+        ({"velocity": np.ones((99, 99))}, "0:100,0:50", "rows 0:100, but the model has 0:99"),
+        ({"velocity": np.ones((99, 99))}, "0-9,0-9", "ROW:ROW"),
+        ({"velocity": np.ones((99, 99))}, "0:9,:", "each side needs"),
+    ],
+)
+def test_bad_velocities_and_windows(arrays, window, message, tmp_path, capsys):
+    np.savez(path := tmp_path / "v.npz", **arrays)
+    assert message in refusal(capsys, "fwi-source", "--velocity", path, "--window", window)

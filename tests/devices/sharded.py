@@ -1,0 +1,66 @@
+"""Run by test_devices.py in each process: sharded work gives the answer of one device."""
+
+import re
+import sys
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import varpro_jax as vp
+from tests.common import CLEAN, START, T, close, decays, near, noise
+from varpro_jax import seismic
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 4)
+if sys.argv[1:]:
+    jax.distributed.initialize(
+        sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1]
+    )
+MESH = jax.make_mesh((4,), ("part",), axis_types=(AxisType.Auto,))
+MODEL, YS = vp.Separable(decays), CLEAN + 0.02 * noise(64, 40)
+
+
+def shard(array, *axes):
+    sharding = NamedSharding(MESH, PartitionSpec(*axes))
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def run(function, *inputs, most):
+    """No collective may move an array of more than `most` entries."""
+    program = jax.jit(function).lower(*inputs).compile()
+    moved = re.findall(r"= (.*?) (?:all-\w+|collective-permute)[\w-]*\(", program.as_text())
+    shapes = [shape for text in moved for shape in re.findall(r"\[([\d,]*)\]", text)]
+    assert max((np.prod([int(n) for n in s.split(",") if n]) for s in shapes), default=0) <= most
+    return process_allgather(program(*inputs), tiled=True)
+
+
+found = run(lambda ys: vp.fit_many(MODEL, START, ys, T, mesh=MESH).x, shard(YS, "part"), most=0)
+close(found, vp.fit_many(MODEL, START, YS, T).x, 1e-9)
+
+together = vp.fit(MODEL, START, YS.T, T).x
+found = run(lambda y: vp.fit(MODEL, START, y, T).x, shard(YS.T, None, "part"), most=2 * 64)
+close(found, together, 1e-9)
+
+if not sys.argv[1:]:
+    each = vp.Separable(jax.vmap(decays, (None, 0)))
+    times = shard(np.tile(T, (64, 1)), "part")
+    found = run(lambda y, t: vp.fit(each, START, y, t).x, shard(YS.T, None, "part"), times, most=8)
+    close(found, together, 1e-9)
+
+
+def gradient(mesh):
+    waves = seismic.Helmholtz(
+        VELOCITY, 10, [[0, 0]], [[50, 0], [120, 0]], np.arange(5, 11), mesh=mesh
+    )
+    return jax.grad(lambda v: waves.misfit(lambda p, d: (abs(p - d) ** 2).sum(), v, np.ones(6)))
+
+
+VELOCITY = seismic.folded_model((9, 13))
+near(
+    run(gradient(MESH), shard(VELOCITY), most=VELOCITY.size),
+    jax.jit(gradient(None))(VELOCITY),
+    1e-10,
+)
+print("same")

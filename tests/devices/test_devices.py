@@ -1,0 +1,78 @@
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import varpro_jax as vp
+from tests.common import START, T, Y, decays, two_decays
+from varpro_jax import seismic
+
+ROOT = Path(__file__).parents[2]
+
+
+def run_together(*each):
+    command = [sys.executable, "-m", "tests.devices.sharded"]
+    settings = {key: value for key, value in os.environ.items() if "proxy" not in key.lower()}
+    options = dict(
+        cwd=ROOT, env=settings, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+    processes = [subprocess.Popen([*command, *arguments], **options) for arguments in each]
+    try:
+        for process in processes:
+            output = process.communicate(timeout=500)[0]
+            assert process.returncode == 0 and "same" in output, output[-3000:]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+@pytest.mark.slow
+def test_four_virtual_devices():
+    run_together([])
+
+
+@pytest.mark.slow
+def test_two_processes_on_loopback():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    run_together([address, "0"], [address, "1"])
+
+
+MODEL, EARTH = vp.Separable(decays), np.full((9, 13), 2000, np.float32)
+t, start = np.float32(T), np.float32(START)
+
+
+def _waves(y):
+    waves = seismic.Helmholtz(EARTH, 10, [[0, 0]], [[50, 0]], [5, 9])
+    return jax.grad(lambda v: waves.misfit(lambda p, d: abs(p - d).sum(), v, y[:2]))(EARTH + y[0])
+
+
+PATHS = {
+    "derivative of a fit": jax.grad(lambda y: vp.fit(MODEL, start, y, t).x[0]),
+    "standard errors": lambda y: vp.fit(MODEL, start, y, t).stderr(),
+    "many": lambda y: vp.fit_many(MODEL, start, y[None], t).x,
+    "robust": lambda y: vp.fit(vp.Calibrated(lambda k, t: k**t), 0.5, y, t, vp.StudentT()).x,
+    "matrix-free": lambda y: vp.fit(two_decays, np.ones(4), y, t, solver=vp.GaussNewtonCG()).x,
+    "implicit": lambda y: vp.fit(vp.Implicit(lambda r, p, _: p @ p - r), 1.0, y.reshape(-1, 2)).x,
+    "reduce": lambda y: (
+        vp.minimize(vp.reduce(lambda x, c, y: ((x @ x - c) * y) @ y + c**2, 0.0), start, y).x
+    ),
+    "helmholtz": _waves,
+    "time domain": lambda y: seismic.shot_records(EARTH, 10, [[0, 0]], [[50, 0]], y, 0.004),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:float64 input")
+@pytest.mark.parametrize("path", PATHS)
+def test_exports_for_cuda_without_callbacks_or_reduced_precision(path, float32):
+    text = jax.export.export(jax.jit(PATHS[path]), platforms=["cuda"])(np.float32(Y)).mlir_module()
+    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
+    assert [line for line in products if "HIGHEST" not in line] == []
