@@ -56,7 +56,8 @@ def public_api():
                 fields = getattr(value, "__members__", getattr(value, "__dataclass_fields__", {}))
                 yield f"{prefix}.{name}: {', '.join(f for f in fields if f[0] != '_')}".strip(": ")
             else:
-                yield f"{prefix}.{name}{_signature(value.__init__ if inspect.isclass(value) else value)}"
+                call = value.__init__ if inspect.isclass(value) else value
+                yield f"{prefix}.{name}{_signature(call)}"
     for owner in (vp.Fit, vp.Noise, seismic.Helmholtz):
         for name in (name for name in vars(owner) if name[0] != "_"):
             if inspect.isfunction(method := getattr(owner, name)):

@@ -12,18 +12,12 @@ import varpro_jax as vp
 from tests.common import CLEAN, START, T, close, decays, near, noise
 from varpro_jax import seismic
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 4)
-if sys.argv[1:]:
-    jax.distributed.initialize(
-        sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1]
-    )
-MESH = jax.make_mesh((4,), ("part",), axis_types=(AxisType.Auto,))
 MODEL, YS = vp.Separable(decays), CLEAN + 0.02 * noise(64, 40)
+VELOCITY = seismic.folded_model((9, 13))
 
 
-def shard(array, *axes):
-    sharding = NamedSharding(MESH, PartitionSpec(*axes))
+def shard(mesh, array, *axes):
+    sharding = NamedSharding(mesh, PartitionSpec(*axes))
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
 
 
@@ -36,20 +30,6 @@ def run(function, *inputs, most):
     return process_allgather(program(*inputs), tiled=True)
 
 
-found = run(lambda ys: vp.fit_many(MODEL, START, ys, T, mesh=MESH).x, shard(YS, "part"), most=0)
-close(found, vp.fit_many(MODEL, START, YS, T).x, 1e-9)
-
-together = vp.fit(MODEL, START, YS.T, T).x
-found = run(lambda y: vp.fit(MODEL, START, y, T).x, shard(YS.T, None, "part"), most=2 * 64)
-close(found, together, 1e-9)
-
-if not sys.argv[1:]:
-    each = vp.Separable(jax.vmap(decays, (None, 0)))
-    times = shard(np.tile(T, (64, 1)), "part")
-    found = run(lambda y, t: vp.fit(each, START, y, t).x, shard(YS.T, None, "part"), times, most=8)
-    close(found, together, 1e-9)
-
-
 def gradient(mesh):
     waves = seismic.Helmholtz(
         VELOCITY, 10, [[0, 0]], [[50, 0], [120, 0]], np.arange(5, 11), mesh=mesh
@@ -57,10 +37,39 @@ def gradient(mesh):
     return jax.grad(lambda v: waves.misfit(lambda p, d: (abs(p - d) ** 2).sum(), v, np.ones(6)))
 
 
-VELOCITY = seismic.folded_model((9, 13))
-near(
-    run(gradient(MESH), shard(VELOCITY), most=VELOCITY.size),
-    jax.jit(gradient(None))(VELOCITY),
-    1e-10,
-)
-print("same")
+def main(address=None, rank=None):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2 if address else 4)
+    if address:
+        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+    mesh = jax.make_mesh((4,), ("part",), axis_types=(AxisType.Auto,))
+
+    found = run(
+        lambda ys: vp.fit_many(MODEL, START, ys, T, mesh=mesh).x, shard(mesh, YS, "part"), most=0
+    )
+    close(found, vp.fit_many(MODEL, START, YS, T).x, 1e-9)
+
+    together = vp.fit(MODEL, START, YS.T, T).x
+    found = run(
+        lambda y: vp.fit(MODEL, START, y, T).x, shard(mesh, YS.T, None, "part"), most=2 * 64
+    )
+    close(found, together, 1e-9)
+
+    if not address:
+        each = vp.Separable(jax.vmap(decays, (None, 0)))
+        times = shard(mesh, np.tile(T, (64, 1)), "part")
+        found = run(
+            lambda y, t: vp.fit(each, START, y, t).x, shard(mesh, YS.T, None, "part"), times, most=8
+        )
+        close(found, together, 1e-9)
+
+    near(
+        run(gradient(mesh), shard(mesh, VELOCITY), most=VELOCITY.size),
+        jax.jit(gradient(None))(VELOCITY),
+        1e-10,
+    )
+    print("same")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -71,6 +72,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    # JAX calls LAPACK for small matrices only, between which its other threads would spin.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         use_disk_cache()
         options.run(options, use_machine(options))

@@ -158,7 +158,7 @@ def explaining_mistakes() -> Iterator[None]:
         ) from error
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
-            "The function was given JAX arrays and passed one to NumPy or `math`, or used its value "
+            "The function was given JAX arrays and passed one to NumPy or `math`, or used it "
             "as a Python number. Write it with jax.numpy in place of numpy and math, and jax.scipy "
             "in place of scipy."
         ) from error

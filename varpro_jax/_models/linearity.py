@@ -1,8 +1,8 @@
 """Which parameters a function is jointly affine in, proved from its traced operations.
 
-Each value carries the set of parameters that it depends on. A parameter is nonlinear once it reaches
-an operation not known to be affine, and two parameters conflict once they are multiplied. Whatever
-is left, without a conflict among the rest, is linear. No number is ever looked at.
+Each value carries the set of parameters that it depends on. A parameter is nonlinear once it
+reaches an operation not known to be affine, and two conflict once they are multiplied. Whatever is
+left, without a conflict among the rest, is linear. No number is ever looked at.
 """
 
 from collections.abc import Callable, Sequence
