@@ -18,7 +18,7 @@ _FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_co
 if jax.__version__.startswith("0.10."):
     _FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _FLAGS)
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin, and starve other workers
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads spin and starve other workers
 os.environ.setdefault("MPLBACKEND", "agg")
 
 

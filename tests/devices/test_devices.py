@@ -10,8 +10,10 @@ import numpy as np
 import pytest
 
 import varpro_jax as vp
-from tests.common import START, T, Y, decays, two_decays
+from tests.common import START, T, Y, close, decays, joint_fit, noise, two_decays
 from varpro_jax import seismic
+from varpro_jax._fitting.batch import all_fits
+from varpro_jax._fitting.many import split_inputs
 
 ROOT = Path(__file__).parents[2]
 
@@ -32,7 +34,7 @@ def run_together(*each):
             process.kill()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_four_virtual_devices():
     run_together([])
 
@@ -48,6 +50,19 @@ MODEL, EARTH = vp.Separable(decays), np.full((9, 13), 2000, np.float32)
 t, start = np.float32(T), np.float32(START)
 
 
+def _in_wide_batches(ys, x0, times):
+    """What `fit_many` runs on a GPU."""
+    batch, rows = split_inputs(vp.objective(MODEL, ys, times), x0, None, None, ["y"])
+    return all_fits(batch, rows, 2, True).unpack().x
+
+
+@pytest.mark.slow
+def test_wide_batches_give_the_same_fits():
+    ys = Y + 0.01 * noise(3, 40)
+    found = jax.jit(lambda ys: _in_wide_batches(ys, START, T))(ys)
+    close(found, [joint_fit(y).x[:2] for y in ys])
+
+
 def _waves(y):
     waves = seismic.Helmholtz(EARTH, 10, [[0, 0]], [[50, 0]], [5, 9])
     return jax.grad(lambda v: waves.misfit(lambda p, d: abs(p - d).sum(), v, y[:2]))(EARTH + y[0])
@@ -56,7 +71,7 @@ def _waves(y):
 PATHS = {
     "derivative of a fit": jax.grad(lambda y: vp.fit(MODEL, start, y, t).x[0]),
     "standard errors": lambda y: vp.fit(MODEL, start, y, t).stderr(),
-    "many": lambda y: vp.fit_many(MODEL, start, y[None], t).x,
+    "many": lambda y: _in_wide_batches(y[None], start, t),
     "robust": lambda y: vp.fit(vp.Calibrated(lambda k, t: k**t), 0.5, y, t, vp.StudentT()).x,
     "matrix-free": lambda y: vp.fit(two_decays, np.ones(4), y, t, solver=vp.GaussNewtonCG()).x,
     "implicit": lambda y: vp.fit(vp.Implicit(lambda r, p, _: p @ p - r), 1.0, y.reshape(-1, 2)).x,
@@ -71,8 +86,9 @@ PATHS = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:float64 input")
 @pytest.mark.parametrize("path", PATHS)
-def test_exports_for_cuda_without_callbacks_or_reduced_precision(path, float32):
+def test_exports_for_cuda(path, float32):
     text = jax.export.export(jax.jit(PATHS[path]), platforms=["cuda"])(np.float32(Y)).mlir_module()
-    assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    assert "stablehlo.while" in text and not [c for c in calls if re.search("callback|lapack", c)]
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert [line for line in products if "HIGHEST" not in line] == []

@@ -12,7 +12,7 @@ def viewed(x, _):
     return VIEWS @ x
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_two_norm_weight_of_one_source_has_a_closed_form():
     # The expected error is 1 / (1 + 100 w²), so 1 + 100 w² = √(100 / cost).
     prior = vp.Prior(0.0, sigma=1.0)
