@@ -53,7 +53,7 @@ def against_superlu() -> None:
     data = next(iter(peers.values())).data(TRUTH)
     rng = np.random.default_rng(0)
     data += 0.002 * rng.standard_t(2, data.shape) * np.exp(2j * np.pi * rng.random(data.shape))
-    contenders = {
+    contenders: dict[str, Any] = {
         "seismic.Helmholtz": functools.partial(
             _gradient([FREQUENCY], _half_squares, data[None]), start
         )

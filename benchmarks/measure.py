@@ -67,7 +67,7 @@ def peak_memory() -> int:
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """With this process's precision and device."""
-    settings = os.environ | {"JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64))}
+    settings = os.environ | {"JAX_ENABLE_X64": str(int(jax.enable_x64.value))}
     if jax.default_backend() == "cpu":
         settings["JAX_PLATFORMS"] = "cpu"
     os.environ.update(settings)
@@ -121,7 +121,7 @@ def show_race(timings: dict[str, Timing], heading: str, describe: Callable[[Any]
 
 def require_same(values: Sequence[float], rtol: float, what: str) -> None:
     """A ratio of times means nothing unless all reached the same answer."""
-    rtol = rtol if jax.config.jax_enable_x64 else max(rtol, 1e-3)
+    rtol = rtol if jax.enable_x64.value else max(rtol, 1e-3)
     if not all(abs(value - values[0]) <= rtol * abs(values[0]) for value in values):
         raise SystemExit(f"The contenders disagree on {what}: {list(values)}")
 

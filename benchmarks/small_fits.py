@@ -65,8 +65,8 @@ def _residual(p: Any, data: Any) -> Any:
 def _optimistix(t: Any, y: Any) -> Any:
     import optimistix
 
-    tolerance = 1e-6 if jax.config.jax_enable_x64 else 1e-4
-    solver = optimistix.LevenbergMarquardt(tolerance, tolerance)
+    tolerance = 1e-6 if jax.enable_x64.value else 1e-4
+    solver: Any = optimistix.LevenbergMarquardt(tolerance, tolerance)
     return optimistix.least_squares(
         _residual, solver, jnp.asarray(START), (t, y), throw=False
     ).value
@@ -115,7 +115,10 @@ def many() -> None:
 def single() -> None:
     """One fit of 1,024 points, called 100 times, so that each time is in hundredths per call."""
     t, (y,) = curves(1, 1024)
-    contenders = {"vp.fit": lambda: _ours(t, y), "SciPy curve_fit": lambda: _scipys(t, y)}
+    contenders: dict[str, Callable[[], Any]] = {
+        "vp.fit": lambda: _ours(t, y),
+        "SciPy curve_fit": lambda: _scipys(t, y),
+    }
     if lmfit := peer("lmfit"):
         parameters = lmfit.create_params(**{f"p{i}": value for i, value in enumerate(START)})
 

@@ -119,7 +119,7 @@ def profile(fit: Fit, index: int = 0, ax: Axes | None = None, width: float = 3.0
     lower, upper = (np.tile(bound, (41, 1)) for bound in (region.lower, region.upper))
     held = x[index] + errors[index] * np.linspace(-width, width, 41)
     lower[:, index] = upper[:, index] = held = np.clip(held, lower[0, index], upper[0, index])
-    boxes = Box(*(jax.vmap(layout.unravel)(bound) for bound in (lower, upper)))
+    boxes = Box(*(jax.vmap(layout.unravel)(jax.numpy.asarray(bound)) for bound in (lower, upper)))
     data = jax.tree.map(lambda y: np.broadcast_to(y, (41, *np.shape(y))), reduced.y)
     options = (reduced.args, reduced.noise, reduced.weights, reduced.prior, boxes, solver)
     policy: Any = reduced.nan_policy

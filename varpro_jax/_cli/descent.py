@@ -116,8 +116,9 @@ class Checkpoint:
             value, gradient = map(np.asarray, objective(start))
             if not np.isfinite(value):
                 raise CommandError(f"The objective of {name} is not finite at its start.")
-            first = (start, gradient, value, np.array(error(start)))
-            self.descents[name] = Descent(*(entry[None] for entry in first), np.array(False))
+            self.descents[name] = Descent(
+                start[None], gradient[None], value[None], np.array([error(start)]), np.array(False)
+            )
         state = self.descents[name]
         while state.steps < steps and not state.stalled:
             found = _search(objective, state)

@@ -55,7 +55,10 @@ def run(options: argparse.Namespace, device: Any) -> None:
 
     chosen = {"even": ((np.arange(count) + 0.5) * _SOURCES / count).astype(np.int32)}
     judge = this.compile(unseen_error, chosen["even"])
-    arrays = {"depths": np.linspace(0, _SPACING * (_FINE[0] - 1), _SOURCES), "spacing": _SPACING}
+    arrays: dict[str, Any] = {
+        "depths": np.linspace(0, _SPACING * (_FINE[0] - 1), _SOURCES),
+        "spacing": _SPACING,
+    }
     arrays["deviation"] = seismic.upsample(_DEVIATION, _FINE)
     progress, statuses = Progress(3), {}
     for method in ("bilevel", "projected"):
@@ -71,7 +74,8 @@ def run(options: argparse.Namespace, device: Any) -> None:
     arrays["errors_random"] = np.array([judge(sources) for sources in random])
     progress.advance("random designs")
 
-    errors, rows = {}, []
+    errors = {}
+    rows: list[tuple[Any, ...]] = []
     for name in ("bilevel", "projected", "even"):
         errors[name] = float(judge(chosen[name]))
         arrays[f"error_{name}"], arrays[f"chosen_{name}"] = errors[name], chosen[name]

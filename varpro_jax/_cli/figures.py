@@ -64,7 +64,10 @@ def fwi_source(arrays: Arrays) -> Figures:
     methods = ["least_squares", "student_t"]
     yield "models", _models(arrays, ["truth", "initial", *methods], "Velocity (m/s)", 2)
     figure, panels = _panels(1, 2, 10, 3.6)
-    parts = {"Source amplitude (s)": np.abs, "Source phase (rad)": lambda z: np.unwrap(np.angle(z))}
+    parts: dict[str, Any] = {
+        "Source amplitude (s)": np.abs,
+        "Source phase (rad)": lambda z: np.unwrap(np.angle(z)),
+    }
     for axes, (label, part) in zip(panels, parts.items(), strict=True):
         axes.plot(arrays["frequencies"], part(arrays["source_true"]), "k--", label="True")
         for name, marker in zip(methods, "xo", strict=True):

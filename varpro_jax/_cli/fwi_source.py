@@ -46,7 +46,8 @@ def _recorded(
     times = np.arange(0, max(4.0, 1.5 * crossing), interval)
     wavelet = np.asarray(seismic.ricker(times, peak))
     fourier = interval * np.exp(-2j * np.pi * frequencies[:, None] * times)
-    progress, spectra = Progress(len(sources)), []
+    progress = Progress(len(sources))
+    spectra: list[np.ndarray] = []
     for source in sources:
         shoot = functools.partial(
             seismic.shot_records, survey.truth, survey.spacing, source, receivers, wavelet, interval

@@ -34,7 +34,7 @@ def crosshole(shape: tuple[int, int], spacing: float, sources: int, receivers: i
     return seismic.StraightRays(shape, spacing, *ends)
 
 
-def _truth() -> np.ndarray:
+def _truth() -> Any:
     z, x = np.meshgrid(*(np.linspace(0, 1, n) for n in _FINE), indexing="ij")
     lenses = [(150, 0.3, 0.42, 0.06), (-150, 0.5, 0.58, 0.06), (120, 0.7, 0.45, 0.05)]
     return sum(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -203,13 +204,15 @@ def curve_fit(
     is_matrix = np.shape(sigma) == (ydata.size, ydata.size)
     scales = 1 / noise.sigma if absolute_sigma and not is_matrix else weights
     popt, pcov, white = _answer(found, order, scales, is_matrix and not absolute_sigma)
-    steps, message = found.steps + 1, ""
+    steps: Any = found.steps + 1
+    message = ""
     if not is_traced(popt):
         status = Status(int(found.status))
         if status != Status.CONVERGED:
             advice = status.message.replace("max_steps", "maxfev").replace("a vp.Box", "bounds")
             raise RuntimeError(f"Optimal parameters not found: {status.name}. {advice}")
-        popt, pcov, white, steps = np.array(popt), np.array(pcov), np.array(white), int(steps)
+        popt, pcov, white = jax.tree.map(np.array, (popt, pcov, white))
+        steps = int(steps)
         message = status.message
         if not np.all(np.isfinite(pcov)):
             loose = np.flatnonzero(~np.isfinite(np.diagonal(pcov))).tolist()

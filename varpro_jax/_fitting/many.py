@@ -21,7 +21,7 @@ from varpro_jax._fitting.workers import cores, run_in_chunks
 from varpro_jax._linalg.checks import raise_first
 from varpro_jax._linalg.inputs import PyTree, as_floats, flatten, is_array, is_traced
 from varpro_jax._linalg.sharding import mapped_over_devices
-from varpro_jax._linalg.staging import Packed, compiled
+from varpro_jax._linalg.staging import Packed, assembled, compiled
 from varpro_jax._optimize.constraints import Constraint
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import ConvergenceWarning, Status
@@ -40,7 +40,8 @@ def split_inputs(
         name: getattr(reduced, name) for name in ("model", "y", "args", "noise", "weights", "prior")
     }
     given |= {"x0": as_floats(x0), "constraint": constraint, "solver": solver}
-    leaves, rows, counts = [], [], {}
+    leaves, rows = [], []
+    counts: dict[int, str] = {}
     for name, value in sorted(given.items()):
         own = jax.tree.leaves(value)
         differs = [name in batched and is_array(leaf) and leaf.ndim > 0 for leaf in own]
@@ -87,9 +88,11 @@ def _reporter(progress: Any, total: int) -> Callable[[int], None]:
 
 
 def fit_batch(batch: Batch, rows: Rows, chunk_size: Any, progress: Any, mesh: Any) -> Fit:
-    if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
+    if chunk_size is not None and not (
+        isinstance(chunk_size, numbers.Integral) and int(chunk_size) > 0
+    ):
         raise ValueError(f"chunk_size must be None or a positive integer, got {chunk_size!r}.")
-    device = jax.config.jax_default_device or jax.devices()[0]
+    device = jax.default_device.value or jax.devices()[0]
     device = mesh.devices.flat[0] if isinstance(mesh, jax.sharding.Mesh) else device
     wide = getattr(device, "platform", device) != "cpu"
     shapes = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in rows]
@@ -109,7 +112,7 @@ def fit_batch(batch: Batch, rows: Rows, chunk_size: Any, progress: Any, mesh: An
         # Fits of several columns use batched LAPACK calls, which take all cores by themselves.
         threads = cores() if not wide and all(np.ndim(leaf) < 2 for leaf in data) else 1
         found = run_in_chunks(batch, rows, chunk, wide, threads, _reporter(progress, len(rows[0])))
-    return Fit(*found.unpack(), _per_fit(batch, rows))
+    return assembled(Fit, *found.unpack(), _per_fit(batch, rows))
 
 
 def _per_fit(batch: Batch, rows: Rows) -> Packed:

@@ -8,7 +8,7 @@ for full accuracy. Anything else goes to the general solver, from the start agai
 
 import functools
 import time
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -90,23 +90,28 @@ class Attempt(NamedTuple):
     status: Array  # RUNNING, CONVERGED, or STALLED for "ask the general solver"
 
 
+def _constant(value: Any, dtype: Any, shape: Any = ()) -> Any:
+    """In NumPy, which takes no time to trace."""
+    return np.full(shape, value, dtype)
+
+
 def begin(problem: FitProblem, region: Region, x: Array) -> Attempt:
     (dataset,) = datasets = problem.observations.datasets
     count = sum(coef.size for coef in problem.nuisance.linear.zero_coef(datasets))
     if jnp.iscomplexobj(dataset.y) or not 0 < x.size <= _MOST_UNKNOWNS - count:
         raise Unsuited
     valid = all_pass([*problem.checks(), *region.checks(problem.coordinates)])
-    endless, zero = np.full((), np.inf, x.dtype), np.int32(0)
+    endless, zero = _constant(np.inf, x.dtype), _constant(0, np.int32)
     return Attempt(
         x=x,
-        coef=np.zeros(count, x.dtype),
-        equations=np.full((x.size + 1, x.size + 1), endless),
+        coef=_constant(0, x.dtype, count),
+        equations=_constant(np.inf, x.dtype, (x.size + 1, x.size + 1)),
         rounding=endless,
         target=x,
         predicted=endless,
-        damping=np.asarray(LevenbergMarquardt.first_damping, x.dtype),
+        damping=_constant(LevenbergMarquardt.first_damping, x.dtype),
         rejections=zero,
-        metric=np.zeros(x.shape, x.dtype),
+        metric=_constant(0, x.dtype, x.shape),
         extent=positive_or(jnp.abs(x), jnp.inf),
         reach=jnp.abs(x),
         first_value=endless,
@@ -117,7 +122,7 @@ def begin(problem: FitProblem, region: Region, x: Array) -> Attempt:
 
 
 def _point(x: Array, equations: Array, rounding: Array) -> Point:
-    value, yes = jnp.abs(equations[-1, -1]) / 2, np.True_
+    value, yes = jnp.abs(equations[-1, -1]) / 2, _constant(True, bool)
     return Point(x, value, equations[:-1, -1], value, rounding, None, yes, ~yes)
 
 
@@ -178,13 +183,13 @@ def _decide(
     target = jnp.where(jnp.isfinite(target), target, x)
     predicted = -0.5 * jnp.sum((target - x) * (point.gradient + slope_at(target)))
 
-    step, variances, no = newton[:, -1], diagonal_of(newton), np.False_
+    step, variances, no = newton[:, -1], diagonal_of(newton), _constant(False, bool)
     scale = jnp.sqrt(diagonal if free is None else jnp.where(free, diagonal, 0))
     outlook = Outlook(step, -0.5 * jnp.sum(step * point.gradient), scale, no, no)
     regular = (variances > 0) & (error * variances < max(eps ** (1 / 3), 1e-4))
     regular = regular if free is None else regular | (~free & jnp.isfinite(error))
     first_value = jnp.where(fresh, point.value, state.first_value)
-    rule = Rule(np.asarray(eps ** (2 / 3), x.dtype), state.reach, first_value, (x.size,))
+    rule = Rule(_constant(eps ** (2 / 3), x.dtype), state.reach, first_value, (x.size,))
     idleness = state.idleness.after(old, point, outlook)
     lost = jnp.where(accepted, ~jnp.all(regular), fresh | (rejections > 10))
     status = jnp.where(state.steps < _MOST_STEPS, np.int32(RUNNING), np.int32(Status.STALLED))
@@ -238,6 +243,6 @@ def attempt(setup: Setup, packed: Packed, x0: PyTree) -> Estimates | None:
         return None
     # A thread that sleeps can take as long to wake as the fit takes to run.
     deadline = time.perf_counter() + 2e-3
-    while not found.status.is_ready() and time.perf_counter() < deadline:
+    while not cast(Any, found.status).is_ready() and time.perf_counter() < deadline:
         pass
     return found if np.asarray(found.status) == Status.CONVERGED.value else None

@@ -39,7 +39,8 @@ class Sums(NamedTuple):
     def equations(self) -> Equations:
         products, count = as_matrix(self.products), len(self.normal)
         eps, squares, gram = epsilon(products), self.data_squares, products[count:]
-        coef, inflation, error = products[0, :0], 1.0, diagonal_of(gram)[:-1]
+        coef, error = products[0, :0], diagonal_of(gram)[:-1]
+        inflation: Array | float = 1.0
         if count:
             coef, inverse, overlap = self.solved[:, -1], self.solved[:, :-1], products[:count]
             norms = jnp.stack([row[i] for i, row in enumerate(self.normal)])

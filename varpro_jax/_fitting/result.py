@@ -86,10 +86,9 @@ class Fit(eqx.Module):
         """One fit, or a part, of a batch."""
         if not self.status.ndim:
             raise TypeError("This is one fit, not a batch. Its estimates are fit.x and fit.coef.")
-        if isinstance(index, numbers.Integral) and not -len(self.status) <= index < len(
-            self.status
-        ):
-            raise IndexError(f"There are {len(self.status)} fits, so none is number {index}.")
+        count = len(self.status)
+        if isinstance(index, numbers.Integral) and not -count <= int(index) < count:
+            raise IndexError(f"There are {count} fits, so none is number {index}.")
         as_array = jnp.asarray if is_traced(index) else lambda leaf: leaf
         return jax.tree.map(lambda leaf: as_array(leaf)[index] if is_array(leaf) else leaf, self)
 

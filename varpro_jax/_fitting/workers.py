@@ -81,7 +81,7 @@ def run_in_chunks(
 
 def _in_threads(work: Callable[[np.ndarray], Any], parts: list[np.ndarray], threads: int) -> None:
     # These settings belong to a thread, and a worker would otherwise compile with others.
-    x64, device, limit = jax.config.jax_enable_x64, jax.config.jax_default_device, current_limit()
+    x64, device, limit = jax.enable_x64.value, jax.default_device.value, current_limit()
 
     def with_settings(part: np.ndarray) -> None:
         with jax.enable_x64(x64), jax.default_device(device), memory_limit(limit):

@@ -117,7 +117,7 @@ def real_dtype(*trees: PyTree) -> np.dtype:
 def warn_if_truncated(*trees: PyTree) -> None:
     """Warn, once per process, that double-precision arrays will be cut to single."""
     global _warned_of_truncation
-    if _warned_of_truncation or jax.config.jax_enable_x64:
+    if _warned_of_truncation or jax.enable_x64.value:
         return
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, np.ndarray) and leaf.dtype in (np.float64, np.complex128):

@@ -8,7 +8,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -227,7 +227,7 @@ def without_derivatives(function: Callable[..., T], name: str, *arguments: Any) 
 def assembled(cls: type[T], *values: Any) -> T:
     """A module from its fields in order. Its constructor's checks take a third of a small fit."""
     module = object.__new__(cls)
-    vars(module).update(zip(_field_names(cls), values, strict=True))
+    vars(module).update(zip(_field_names(cast(Any, cls)), values, strict=True))
     return module
 
 

@@ -111,7 +111,8 @@ class Dissection:
         for level in self.levels:
             boxes = boxes // len(level.places) if levels else boxes
             active, box = np.unique(boxes, return_inverse=True)
-            slot, held = np.zeros_like(box), []
+            slot = np.zeros_like(box)
+            held: list[np.ndarray] = []
             for own, count in zip((kind == 0, kind == 1), counts, strict=True):
                 pairs, entry = np.unique(box[own] * count + point[own], return_inverse=True)
                 rank = np.arange(len(pairs)) - np.searchsorted(pairs, pairs // count * count)

@@ -41,7 +41,9 @@ def positive_number(value: Any, name: str) -> float:
 
 
 def checked_shape(shape: Any) -> tuple[int, int]:
-    if np.shape(shape) != (2,) or not all(isinstance(n, numbers.Integral) and n > 1 for n in shape):
+    if np.shape(shape) != (2,) or not all(
+        isinstance(n, numbers.Integral) and int(n) > 1 for n in shape
+    ):
         raise ValueError(f"shape must be two whole numbers (nz, nx), each above 1, got {shape!r}.")
     return int(shape[0]), int(shape[1])
 
