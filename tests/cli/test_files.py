@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
+from varpro_jax._cli.machine import CommandError
 from varpro_jax._cli.main import main
 from varpro_jax._cli.picks_file import read_picks
+from varpro_jax._cli.velocity_file import read_velocity
 
 TABLE = "sx,sz,rx,rz,t_ns\n0,2,5,1.25,39.5\n0,3.5,5,-1,1234.75\n"
 SAVED = {
@@ -79,3 +81,17 @@ def test_an_absurd_grid_is_refused(tmp_path, capsys):
 def test_bad_velocities_and_windows(arrays, window, message, tmp_path, capsys):
     np.savez(path := tmp_path / "v.npz", **arrays)
     assert message in refusal(capsys, "fwi-source", "--velocity", path, "--window", window)
+
+
+@pytest.mark.parametrize("save", [np.save, np.savez_compressed])
+def test_a_damaged_velocity_file_gets_a_message(save, tmp_path):
+    with (path := tmp_path / "v").open("wb") as file:
+        save(file, np.full((4, 4), 2000.0))
+    whole, refused = path.read_bytes(), 0
+    for place in range(len(whole)):
+        path.write_bytes(whole[:place] + b"!" + whole[place + 1 :])
+        try:
+            read_velocity(path)
+        except CommandError:
+            refused += 1
+    assert refused > 100

@@ -116,4 +116,5 @@ def test_float32_agrees_with_float64(noise_model):
             vp.Separable(decays), *(a.astype(np.float32) for a in (START, DATA, T)), noise_model
         )
     assert single.x.dtype == np.float32
+    assert double.steps < 30 or isinstance(noise_model, vp.Laplace)
     close(single.x, double.x, 3e-3 if isinstance(noise_model, vp.Laplace) else 1e-4)

@@ -216,7 +216,9 @@ def test_model_with_only_a_reverse_rule():
         return jnp.exp(v)
 
     exp.defvjp(lambda v: (jnp.exp(v),) * 2, lambda value, g: (g * value,))
-    close(vp.fit(vp.Separable(lambda x, t: exp(-t[:, None] * x)), START, Y, T).x, joint_fit().x[:2])
+    model = vp.Separable(lambda x, t: exp(-t[:, None] * x))
+    close(vp.fit(model, START, Y, T).x, joint_fit().x[:2])
+    close(vp.fit_many(model, START, Y[None], T).x[0], joint_fit().x[:2])
 
 
 @pytest.mark.parametrize("how", ["sigma", "cov", "whiten"])

@@ -114,3 +114,8 @@ def test_multistart_finds_both_minima_of_a_double_well():
     assert found.counts.sum() == 16 and found.best.x == found.minima[0].x
     with pytest.raises(ValueError, match="finite"):
         vp.multistart(well, vp.Box(0.0, np.inf), [1.0, 0.2], starts=16)
+
+
+def test_transposed_data_get_a_hint():
+    with pytest.raises(ValueError, match=f"sees {len(T)} fits, along axis 0"):
+        vp.fit_many(MODEL, START, YS.T, T)

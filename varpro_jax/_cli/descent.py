@@ -6,7 +6,6 @@ prove a convergence that 50 steps never reach. So the reduced objective goes to 
 
 import dataclasses
 import json
-import zipfile
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,7 @@ import numpy as np
 import optax
 
 from varpro_jax._cli.machine import CommandError
-from varpro_jax._cli.output import Progress, Run, write_atomically
+from varpro_jax._cli.output import DAMAGED_ARRAYS, Progress, Run, write_atomically
 
 CHECKPOINT_FORMAT = 1
 _HISTORY = 10
@@ -79,7 +78,7 @@ class Checkpoint:
                 for name in header["descents"]:
                     fields = (file[f"{name}.{f.name}"] for f in dataclasses.fields(Descent))
                     self.descents[name] = Descent(*fields)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        except DAMAGED_ARRAYS:
             raise CommandError(f"{self.path} is damaged. Delete it to start again.") from None
         for key, then in header["settings"].items():
             if (now := self.settings.get(key)) != then:

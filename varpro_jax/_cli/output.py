@@ -6,6 +6,9 @@ import math
 import os
 import sys
 import time
+import tokenize
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +21,11 @@ from varpro_jax._cli.machine import CommandError
 from varpro_jax._linalg.staging import quick_compile_options
 
 RESULT_FORMAT = 1
+# What NumPy lets through when it reads a damaged file.
+DAMAGED_ARRAYS = (
+    *(ValueError, TypeError, KeyError, EOFError, MemoryError, RuntimeError, SyntaxError),
+    *(tokenize.TokenError, zipfile.BadZipFile, zlib.error),
+)
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:

@@ -2,12 +2,12 @@
 
 import re
 import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
 
 from varpro_jax._cli.machine import CommandError
+from varpro_jax._cli.output import DAMAGED_ARRAYS
 
 _MOST_VALUES = 10**9  # in a file
 
@@ -54,7 +54,7 @@ def read_velocity(path: Path) -> tuple[np.ndarray, float | None]:
         velocity, spacing = _load(path)
     except OSError as error:
         raise CommandError(f"Cannot read {path}: {error.strerror or error}.") from None
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error):
+    except DAMAGED_ARRAYS:
         raise CommandError(f"{path} is not a whole .npy or .npz file of numbers.") from None
     if (
         not isinstance(velocity, np.ndarray)

@@ -186,6 +186,14 @@ def fit_many(
         raise ValueError("A list holds the datasets of one fit. Join curves with numpy.stack(ys).")
     reduced = objective(model, ys, args, noise, weights, prior, nan_policy)
     batch, rows = split_inputs(reduced, x0, constraint, solver, ["y", *names])
-    fits = fit_batch(batch, rows, chunk_size, progress, mesh)
+    try:
+        fits = fit_batch(batch, rows, chunk_size, progress, mesh)
+    except (TypeError, ValueError) as error:
+        if "shape" in str(error):
+            error.add_note(
+                f"fit_many sees {len(rows[0])} fits, along axis 0 of ys. Other arguments are "
+                'shared by all unless `batched` names them, as in batched="x0".'
+            )
+        raise
     _report(fits, batch, rows)
     return fits

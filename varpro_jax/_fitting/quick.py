@@ -19,7 +19,7 @@ from varpro_jax._fitting.estimate import Estimates, Setup, described
 from varpro_jax._fitting.problem import FitProblem
 from varpro_jax._fitting.quick_sums import Unsuited, sums_at
 from varpro_jax._linalg.checks import all_pass
-from varpro_jax._linalg.dense import epsilon, positive_or
+from varpro_jax._linalg.dense import epsilon, has_forward_mode, positive_or
 from varpro_jax._linalg.inputs import PyTree, is_array, is_numeric, is_traced
 from varpro_jax._linalg.staging import Packed, compiled, frozen, quick_compile_options, select
 from varpro_jax._linalg.tiny import diagonal_of, swept
@@ -99,6 +99,8 @@ def begin(problem: FitProblem, region: Region, x: Array) -> Attempt:
     (dataset,) = datasets = problem.observations.datasets
     count = sum(coef.size for coef in problem.nuisance.linear.zero_coef(datasets))
     if jnp.iscomplexobj(dataset.y) or not 0 < x.size <= _MOST_UNKNOWNS - count:
+        raise Unsuited
+    if not has_forward_mode(problem.forward, x):
         raise Unsuited
     valid = all_pass([*problem.checks(), *region.checks(problem.coordinates)])
     endless, zero = _constant(np.inf, x.dtype), _constant(0, np.int32)

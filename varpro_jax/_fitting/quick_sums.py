@@ -75,7 +75,7 @@ def sums_at(problem: FitProblem, x: Array, wanted: Array) -> Sums:
     try:
         (basis, offset), push = jax.linearize(columns, x)
         changes = [push(direction) for direction in np.eye(x.size, dtype=x.dtype)]
-    except (TypeError, NotImplementedError) as error:  # such as a model with only a reverse mode
+    except (TypeError, NotImplementedError) as error:  # the general solver names the cause
         raise Unsuited from error
     y, count = white(dataset.y), len(basis)
     target = y if offset is None else y - offset

@@ -36,7 +36,7 @@ class Likelihood(eqx.Module):
         if not models or not all(map(is_noise, models)):
             raise TypeError(
                 "noise must be a noise model such as vp.Gaussian(), or a list or dict of them "
-                f"that matches y, got {noise!r}."
+                "that matches y. Known errors go in vp.Gaussian(sigma)."
             )
         if isinstance(noise, Gaussian) and noise._has_one_unknown_level:
             return cls([OneLevel.of(datasets)], noise_structure)

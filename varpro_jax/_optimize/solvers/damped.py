@@ -165,7 +165,8 @@ def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Ar
     scale, overlap = equilibrated(new.curvature)[1], matmul(miss, step)
     safe = jnp.abs(overlap) > 0.01 * jnp.linalg.norm(miss / scale) * jnp.linalg.norm(step * scale)
     correction += jnp.where(safe, jnp.outer(miss, miss / overlap), 0)
-    convex = damped_step(0.9 * new.curvature + correction, new.gradient, free, 0)[1] > 0
+    # Robust weights can overstate the curvature tenfold and more, so the margin is small.
+    convex = damped_step(0.99 * new.curvature + correction, new.gradient, free, 0)[1] > 0
     return jnp.where(convex & (old.value - new.value < 0.01 * new.size), correction, 0)
 
 
