@@ -15,6 +15,7 @@ from varpro_jax._fitting.objective import FitObjective
 from varpro_jax._fitting.problem import FitProblem
 from varpro_jax._fitting.quick_sums import Unsuited
 from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._linalg.rules import lasting
 from varpro_jax._linalg.staging import Packed, frozen, select, tangent_of, zeros_like_result
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.status import Status
@@ -119,6 +120,7 @@ def _block(batch: Batch, rows: Rows, wide: bool) -> Packed:
     return jax.lax.cond(jnp.any(left), completed, lambda: first)
 
 
+@lasting
 @eqx.filter_custom_jvp
 def _attached(inputs: tuple[FitProblem, Region], found: Estimates) -> Estimates:
     return found

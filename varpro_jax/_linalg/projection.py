@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from varpro_jax._linalg.dense import abs_squared, adjoint, epsilon, matmul, power_of_two
+from varpro_jax._linalg.rules import lasting
 
 
 class Factors(NamedTuple):
@@ -89,6 +90,7 @@ def factorize(basis: Array) -> Factors:
     )
 
 
+@lasting
 @jax.custom_jvp
 def pseudoinverse(basis: Array) -> tuple[Array, Array]:
     """Φ⁺ and the null projector I − Φ⁺Φ, differentiable to any order at constant rank."""
@@ -118,6 +120,7 @@ def inverse_gram(inverse: Array, values: Array) -> Array:
     return scale * matmul(matmul(scaled, adjoint(scaled)), scale * values)
 
 
+@lasting
 @jax.custom_jvp
 def least_squares(basis: Array, target: Array, factors: Factors) -> Array:
     """c = Φ⁺ y, given `factors = factorize(basis)`."""

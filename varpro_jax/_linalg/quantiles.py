@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc, ndtri
 
+from varpro_jax._linalg.rules import lasting
+
 
 def student_t_half_width(level: Array, dof: Array | float) -> Array:
     """The t with P(|T| ≤ t) = level. dof may be infinite. Differentiable in both."""
@@ -21,6 +23,7 @@ def student_t_half_width(level: Array, dof: Array | float) -> Array:
     return jnp.where(many, fisher, _by_bisection(level, jnp.where(many, 200, dof)))
 
 
+@lasting
 @jax.custom_jvp
 def _by_bisection(level: Array, dof: Array) -> Array:
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:

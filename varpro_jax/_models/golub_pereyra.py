@@ -26,6 +26,7 @@ from varpro_jax._linalg.dense import (
     positive_or,
 )
 from varpro_jax._linalg.projection import factorize, inverse_gram, least_squares, pseudoinverse
+from varpro_jax._linalg.rules import lasting
 from varpro_jax._linalg.tiny import product
 from varpro_jax._models.base import NormalEquations, Spread
 from varpro_jax._models.coefficients import Restrictions
@@ -298,6 +299,7 @@ class BasisProjection:
         return Spread(as_coef(factors.root, self._unwhitened), layout.from_batch(blocks), nulls)
 
 
+@lasting
 @jax.custom_jvp
 def _zeroed(rounding: Array) -> Array:
     """Exactly zero in value, with the derivative kept."""
@@ -307,6 +309,7 @@ def _zeroed(rounding: Array) -> Array:
 _zeroed.defjvps(lambda tangent, *_: tangent)
 
 
+@lasting
 @jax.custom_jvp
 def _follow_penalty(coef: Array, penalty: Array, design: Array) -> Array:
     """The identity on `coef`, with the derivative in the part of Λ that its root cannot follow."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from varpro_jax._linalg.dense import epsilon, power_of_two
 from varpro_jax._linalg.inputs import PyTree, require_callable
+from varpro_jax._linalg.rules import lasting
 from varpro_jax._linalg.staging import as_function, frozen, tangent_of
 from varpro_jax._linalg.tiny import inverse_cholesky, product
 from varpro_jax._models.adjustment import Normal, adjust, adjustment_change
@@ -92,6 +93,7 @@ class Row(eqx.Module):
         return jnp.sum(jnp.log(jnp.diagonal(plain.whiten) / jnp.diagonal(white.whiten)))
 
 
+@lasting
 @eqx.filter_custom_jvp
 def adjustment(row: Row, found: Array) -> Array:
     """The solution of `row.solve`, as a differentiable function of the row."""
@@ -104,6 +106,7 @@ def _adjustment_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return u, adjustment_change(row, u, lambda function: tangent_of(function, row, tangents[0])[1])
 
 
+@lasting
 @eqx.filter_custom_jvp
 def distance(row: Row, found: Array) -> Array:
     """The signed distance ρ of a row from the surface, with ‖ρ‖ = ‖u‖.

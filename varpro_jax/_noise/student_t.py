@@ -19,6 +19,7 @@ from varpro_jax._linalg.data import Arrays, Dataset, Metric, as_labels, count_gr
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or
 from varpro_jax._linalg.inputs import PyTree, as_floats
 from varpro_jax._linalg.quantiles import student_t_half_width
+from varpro_jax._linalg.rules import lasting
 from varpro_jax._linalg.staging import select, tangent_of, when
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Noise, Working, per_group
 from varpro_jax._noise.scaled import ScaledDensity
@@ -296,6 +297,7 @@ class _Density(ScaledDensity):
             yield Check(~(self.dof > 0), "{} must be positive.", "dof")
 
 
+@lasting
 @eqx.filter_custom_jvp
 def _following(inputs: tuple[_Density, Arrays], values: Array) -> Array:
     """The estimate, differentiable by a 2-by-2 solve that compiles faster than a general one."""

@@ -10,6 +10,7 @@ from jax import Array
 
 from varpro_jax._linalg.cg import solve_to_tolerance
 from varpro_jax._linalg.dense import by_columns, columns_of, epsilon, solve_symmetric
+from varpro_jax._linalg.rules import lasting
 from varpro_jax._linalg.staging import tangent_of
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import Face
@@ -30,6 +31,7 @@ def poison(success: Any, like: Array) -> Array:
     return jnp.where(success, 1, jnp.nan).astype(like.real.dtype)
 
 
+@lasting
 @eqx.filter_custom_jvp
 def differentiable(problem: Problem, region: Region, x: Array, warm: Any, success: Array) -> Array:
     """A minimiser x, as a function of the leaves of the problem and the region."""

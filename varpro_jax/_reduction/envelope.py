@@ -7,6 +7,7 @@ import equinox as eqx
 from jax import Array
 
 from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._linalg.rules import lasting
 from varpro_jax._linalg.staging import tangent_of
 from varpro_jax._optimize.derivative import poison
 from varpro_jax._optimize.problem import Problem
@@ -51,6 +52,7 @@ class NestedProblem(Problem):
         return self.reported_value(x, inner), self.reported_theta(x, inner)
 
 
+@lasting
 @eqx.filter_custom_jvp
 def envelope(inputs: tuple[NestedProblem, Array], inner: Inner) -> Array:
     problem, x = inputs
