@@ -120,8 +120,7 @@ def _block(batch: Batch, rows: Rows, wide: bool) -> Packed:
     return jax.lax.cond(jnp.any(left), completed, lambda: first)
 
 
-@lasting
-@eqx.filter_custom_jvp
+@lasting(eqx.filter_custom_jvp)
 def _attached(inputs: tuple[FitProblem, Region], found: Estimates) -> Estimates:
     return found
 

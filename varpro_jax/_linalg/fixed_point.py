@@ -16,8 +16,7 @@ from varpro_jax._linalg.staging import tangent_of
 _MOST_TERMS = 5000
 
 
-@lasting
-@eqx.filter_custom_jvp
+@lasting(eqx.filter_custom_jvp)
 def fixed_point(inputs: PyTree, limit: Array, *, step: Callable[[PyTree, Array], Array]) -> Array:
     """The vector `limit` = step(inputs, limit), as a differentiable function of the inputs."""
     return limit

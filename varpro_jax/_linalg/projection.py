@@ -90,15 +90,14 @@ def factorize(basis: Array) -> Factors:
     )
 
 
-@lasting
-@jax.custom_jvp
+@lasting(jax.custom_jvp)
 def pseudoinverse(basis: Array) -> tuple[Array, Array]:
     """Φ⁺ and the null projector I − Φ⁺Φ, differentiable to any order at constant rank."""
     factors = factorize(basis)
     return matmul(factors.root, adjoint(factors.range)), factors.null
 
 
-@pseudoinverse.defjvp
+@pseudoinverse.def_jvp
 def _pseudoinverse_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -120,14 +119,13 @@ def inverse_gram(inverse: Array, values: Array) -> Array:
     return scale * matmul(matmul(scaled, adjoint(scaled)), scale * values)
 
 
-@lasting
-@jax.custom_jvp
+@lasting(jax.custom_jvp)
 def least_squares(basis: Array, target: Array, factors: Factors) -> Array:
     """c = Φ⁺ y, given `factors = factorize(basis)`."""
     return factors.solve(target)
 
 
-@least_squares.defjvp
+@least_squares.def_jvp
 def _least_squares_jvp(
     primals: tuple[Array, Array, Factors], tangents: tuple[Array, Array, Factors]
 ) -> tuple[Array, Array]:

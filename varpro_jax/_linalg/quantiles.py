@@ -23,8 +23,7 @@ def student_t_half_width(level: Array, dof: Array | float) -> Array:
     return jnp.where(many, fisher, _by_bisection(level, jnp.where(many, 200, dof)))
 
 
-@lasting
-@jax.custom_jvp
+@lasting(jax.custom_jvp)
 def _by_bisection(level: Array, dof: Array) -> Array:
     def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -36,7 +35,7 @@ def _by_bisection(level: Array, dof: Array) -> Array:
     return jnp.exp(logs[1])
 
 
-@_by_bisection.defjvp
+@_by_bisection.def_jvp
 def _by_bisection_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

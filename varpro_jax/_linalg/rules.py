@@ -1,28 +1,36 @@
 """Derivative rules that hold to any order inside a loop."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 
 
-class lasting:
-    """Decorates a custom JVP whose body alone has the wrong derivative.
+class _Lasting:
+    def __init__(self, custom_jvp: Any, body: Callable[..., Any]) -> None:
+        self._inner = custom_jvp(body)
 
-    Reverse mode through `scan` hoists what is constant in the loop, and to do so replaces a custom
-    JVP by its body. Second derivatives would then be silently wrong. JAX leaves alone what is in a
-    checkpoint, and this one saves everything, so nothing is computed twice.
-    """
+        def guarded(*arguments: Any, **keywords: Any) -> Any:
+            inner = functools.partial(self._inner, **keywords)
+            return eqx.filter_checkpoint(inner, prevent_cse=False)(*arguments)
 
-    def __init__(self, function: Any) -> None:
-        self._function = function
+        self._outer = custom_jvp(guarded)
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._function, name)
+    def def_jvp(self, rule: Callable[..., Any]) -> None:
+        for layer in (self._inner, self._outer):
+            (layer.defjvp if isinstance(layer, jax.custom_jvp) else layer.def_jvp)(rule)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return eqx.filter_checkpoint(
-            lambda values: self._function(*values, **keywords),
-            policy=jax.checkpoint_policies.everything_saveable,
-            prevent_cse=False,
-        )(arguments)
+        return self._outer(*arguments, **keywords)
+
+
+def lasting(custom_jvp: Any) -> Callable[[Callable[..., Any]], _Lasting]:
+    """JAX's or Equinox's `custom_jvp`, for a function whose body alone has the wrong derivative.
+
+    Reverse mode through `scan` hoists what is constant in the loop, and to do so replaces a custom
+    JVP by its body. Second derivatives would then be silently wrong. So the body is the same custom
+    JVP again, in a checkpoint, where JAX leaves it alone.
+    """
+    return functools.partial(_Lasting, custom_jvp)

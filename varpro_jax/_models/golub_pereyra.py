@@ -299,24 +299,22 @@ class BasisProjection:
         return Spread(as_coef(factors.root, self._unwhitened), layout.from_batch(blocks), nulls)
 
 
-@lasting
-@jax.custom_jvp
+@lasting(jax.custom_jvp)
 def _zeroed(rounding: Array) -> Array:
     """Exactly zero in value, with the derivative kept."""
     return jnp.zeros_like(rounding)
 
 
-_zeroed.defjvps(lambda tangent, *_: tangent)
+_zeroed.def_jvp(lambda primals, tangents: (_zeroed(*primals), tangents[0]))
 
 
-@lasting
-@jax.custom_jvp
+@lasting(jax.custom_jvp)
 def _follow_penalty(coef: Array, penalty: Array, design: Array) -> Array:
     """The identity on `coef`, with the derivative in the part of Λ that its root cannot follow."""
     return coef
 
 
-@_follow_penalty.defjvp
+@_follow_penalty.def_jvp
 def _follow_penalty_jvp(
     primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:

@@ -93,8 +93,7 @@ class Row(eqx.Module):
         return jnp.sum(jnp.log(jnp.diagonal(plain.whiten) / jnp.diagonal(white.whiten)))
 
 
-@lasting
-@eqx.filter_custom_jvp
+@lasting(eqx.filter_custom_jvp)
 def adjustment(row: Row, found: Array) -> Array:
     """The solution of `row.solve`, as a differentiable function of the row."""
     return found
@@ -106,8 +105,7 @@ def _adjustment_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return u, adjustment_change(row, u, lambda function: tangent_of(function, row, tangents[0])[1])
 
 
-@lasting
-@eqx.filter_custom_jvp
+@lasting(eqx.filter_custom_jvp)
 def distance(row: Row, found: Array) -> Array:
     """The signed distance ρ of a row from the surface, with ‖ρ‖ = ‖u‖.
 

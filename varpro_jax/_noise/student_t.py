@@ -297,8 +297,7 @@ class _Density(ScaledDensity):
             yield Check(~(self.dof > 0), "{} must be positive.", "dof")
 
 
-@lasting
-@eqx.filter_custom_jvp
+@lasting(eqx.filter_custom_jvp)
 def _following(inputs: tuple[_Density, Arrays], values: Array) -> Array:
     """The estimate, differentiable by a 2-by-2 solve that compiles faster than a general one."""
     return values

@@ -31,8 +31,7 @@ def poison(success: Any, like: Array) -> Array:
     return jnp.where(success, 1, jnp.nan).astype(like.real.dtype)
 
 
-@lasting
-@eqx.filter_custom_jvp
+@lasting(eqx.filter_custom_jvp)
 def differentiable(problem: Problem, region: Region, x: Array, warm: Any, success: Array) -> Array:
     """A minimiser x, as a function of the leaves of the problem and the region."""
     return x

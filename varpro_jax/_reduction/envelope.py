@@ -52,8 +52,7 @@ class NestedProblem(Problem):
         return self.reported_value(x, inner), self.reported_theta(x, inner)
 
 
-@lasting
-@eqx.filter_custom_jvp
+@lasting(eqx.filter_custom_jvp)
 def envelope(inputs: tuple[NestedProblem, Array], inner: Inner) -> Array:
     problem, x = inputs
     return problem.joint_value(x, inner.theta)
