@@ -84,7 +84,7 @@ def test_projection_finds_the_joint_optimum_with_one_model_run_per_evaluation(na
     ],
     ids=lambda n: n if isinstance(n, str) else type(n).__name__,
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_derivative_in_the_data(name, noise_model):
     make, function = MODELS[name]
 

@@ -46,7 +46,9 @@ def _circle(a, y):
         pytest.param(_misfit(vp.Separable(decays), vp.StudentT()), id="t"),
         pytest.param(_circle, id="implicit"),
         pytest.param(
-            lambda a, y: vp.fit_many(vp.Separable(decays), START, y[None], a * T).x[0, 0], id="many"
+            lambda a, y: vp.fit_many(vp.Separable(decays), START, y[None], a * T).x[0, 0],
+            id="many",
+            marks=pytest.mark.long,
         ),
     ],
 )
