@@ -55,6 +55,7 @@ def test_field_picks_and_a_second_process_hits_the_cache(result, public_data, tm
         assert (hit in (tmp_path / f"{out}.log").read_text()) == (out == "second")
 
 
+@pytest.mark.long
 def test_a_killed_inversion_resumes_to_the_same_model(start, result, tmp_path):
     command = ("fwi-variance", "--window", "0:96,0:96", "--steps", 3)
     process, checkpoint = start(*command), tmp_path / "out" / "checkpoint.npz"

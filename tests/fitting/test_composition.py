@@ -96,7 +96,7 @@ def test_derivative_in_the_data(name, noise_model):
     near(jax.jit(jax.jacrev(outputs))(0.0), differences(outputs, 0.0, 1e-6), 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_second_derivative_through_an_alternating_inner_solve():
     def outputs(p):
         fit = vp.fit(

@@ -137,6 +137,7 @@ def test_objective_is_the_negative_log_likelihood_and_can_be_minimised():
     close(sol.value, expected(sol.x))
 
 
+@pytest.mark.slow
 def test_derivatives_in_data_args_weights_bounds_and_closure():
     def outputs(p):
         model = vp.Separable(lambda x, t: decays(x, t) + p[0] * jnp.sqrt(T)[:, None])
@@ -147,6 +148,7 @@ def test_derivatives_in_data_args_weights_bounds_and_closure():
     check_derivatives(outputs, [0.001, 0.002, 1.0, 2.5])
 
 
+@pytest.mark.slow
 def test_a_deleted_point_may_be_nan_in_the_model():
     t, weights = np.r_[np.nan, T], np.r_[0, np.ones(40)]
 
@@ -160,6 +162,7 @@ def test_a_deleted_point_may_be_nan_in_the_model():
     close(gradient @ np.r_[1, T], expected, 1e-3)
 
 
+@pytest.mark.slow
 def test_one_bad_dataset_does_not_spoil_a_batch(capfd):
     ys = np.stack([Y, np.where(T > 1, np.nan, Y), 2 * Y, 0 * Y])
     fits = jax.jit(jax.vmap(lambda y: vp.fit(MODEL, START, y, T)))(ys)

@@ -95,6 +95,7 @@ def test_bootstrap_is_seeded_and_agrees_with_the_standard_errors(fit):
     assert not np.array_equal(samples.x, fit.bootstrap(500, seed=2).x)
 
 
+@pytest.mark.slow
 def test_unidentifiable_parameters_are_infinite_and_named():
     def basis(x, t):
         return decays(jnp.stack([x["a"] * x["b"], x["fast"]]), t) * jnp.stack([1.0, x["gain"]])
@@ -129,7 +130,7 @@ def test_no_residual_degrees_of_freedom_gives_infinite_errors():
     assert np.all(np.isinf(vp.fit(lambda x, t: x[0] + x[1] * t, [0, 0], Y[:2], T[:2]).stderr().x))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_standard_errors_are_differentiable():
     def errors(p):
         return jnp.concatenate(

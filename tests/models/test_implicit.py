@@ -35,6 +35,7 @@ def test_pearson_york(public_data):
     close(fit.stderr().x, [0.294970735, 0.0579850090], 1e-8)
 
 
+@pytest.mark.slow
 def test_fuller_ellipse(public_data):
     def ellipse(b, d, _):
         v, h = d - b[:2]
@@ -48,6 +49,7 @@ def test_fuller_ellipse(public_data):
     close(jax.vmap(ellipse, (None, 0, None))(fit.x, fit.prediction, None), 0, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_circle_is_the_geometric_fit_in_any_units():
     expected = geometric(POINTS)
     for unit in (1.0, 1e12, 1e-12):
@@ -119,7 +121,7 @@ def test_several_relations_with_a_covariance_for_each_point(coupled):
     close(fit.covariance(), np.linalg.inv(expected.jac.T @ expected.jac)[:2, :2], 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_derivatives():
     def outputs(p):
         fit = vp.fit(

@@ -86,6 +86,7 @@ def test_fit_and_exact_jacobian_match_numpy(case):
     near(curvature(START), jacobian.T @ jacobian, 1e-7)
 
 
+@pytest.mark.slow
 def test_nan_differs_by_column_and_equals_deleting():
     missing = noise(40, 6, seed=2) > 1
     y = np.where(missing, np.nan, COLUMNS)
@@ -172,7 +173,7 @@ def test_penalty_is_ridge_regression(penalty):
     close(fit.coef, ridge(fit.x)[1], 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_derivatives_in_bounds_and_penalty_respect_the_active_set():
     def outputs(p):
         model = vp.Separable(decays, lower=p[0], penalty=jnp.array([[p[1], 0], [0, 0]]))

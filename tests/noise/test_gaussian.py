@@ -88,6 +88,7 @@ def test_estimated_covariance_minimises_the_determinant(lower):
     near(fit.covariance(joint=True)[free][:, free], np.linalg.inv(jacobian.T @ jacobian))
 
 
+@pytest.mark.slow
 def test_covariance_from_a_seeded_subset():
     t = np.linspace(0, 4, 2000)
     y = np_decays(RATES, t) @ AMOUNTS + noise(2000, 3) @ np.linalg.cholesky(COV).T

@@ -65,6 +65,7 @@ def test_student_t_is_accurate_up_to_infinite_dof():
         close(vp.objective(linear, HEAVY, DESIGN, vp.StudentT(dof, 0.5))(TRUTH), expected, 1e-13)
 
 
+@pytest.mark.slow
 def test_nelder_mead_gives_the_same_reduced_objective():
     def g(x, theta, _):
         return -jnp.sum(jax.scipy.stats.t.logpdf(HEAVY - DESIGN @ x, theta[1], scale=theta[0]))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 import varpro_jax as vp
+from varpro_jax import seismic
 from varpro_jax._cli.descent import Checkpoint
 from varpro_jax._cli.output import Progress, Run, show_table
 from varpro_jax._cli.survey import Survey
@@ -29,6 +30,15 @@ def _loss(prediction: Array, own: tuple[Array, Array]) -> Array:
     known = vp.objective(_itself, observed, noise=vp.Gaussian(sigma=1.0))
     # Without its constant, which would hide the changes in float32.
     return jnp.where(estimated, unknown(prediction), known(prediction) - known(observed))
+
+
+def _balanced(x: Any) -> Any:
+    """A band-pass preconditioner, which both methods share.
+
+    The misfit's curvature peaks at the longest wavelengths, which the transmitted waves see, and at
+    those that reflect straight back. Without this, L-BFGS is slow on the ones between.
+    """
+    return 0.45 * x + 1.4 * (seismic.smooth(x, 3.0) - seismic.smooth(x, 10.0))
 
 
 def run(options: argparse.Namespace, device: Any) -> None:
@@ -61,7 +71,10 @@ def run(options: argparse.Namespace, device: Any) -> None:
         def loss(prediction: Array, own: tuple[Array, Array]) -> Array:
             return _loss(prediction / size, own)
 
-        return waves.misfit(loss, survey.velocity(x), (scaled, jnp.full(12, estimated)))
+        return waves.misfit(loss, survey.velocity(_balanced(x)), (scaled, jnp.full(12, estimated)))
+
+    def error(x: np.ndarray) -> float:
+        return survey.error(_balanced(x))
 
     gradient = this.compile(jax.value_and_grad(misfit), survey.x0, scaled, np.True_)
     progress = Progress(2 * steps, checkpoint.steps_done(steps))
@@ -73,8 +86,8 @@ def run(options: argparse.Namespace, device: Any) -> None:
         def objective(x: np.ndarray, estimated: np.bool_ = estimated) -> Any:
             return gradient(x, scaled, estimated)
 
-        found = checkpoint.descend(name, objective, survey.x0, steps, survey.error, progress)
-        arrays[name], arrays[f"errors_{name}"] = survey.velocity(found.x), found.errors
+        found = checkpoint.descend(name, objective, survey.x0, steps, error, progress)
+        arrays[name], arrays[f"errors_{name}"] = survey.velocity(_balanced(found.x)), found.errors
         residual = data - np.asarray(simulate(arrays[name]))
         arrays[f"variance_{name}"] = np.mean(np.abs(residual) ** 2, axis=(1, 2)) / 2  # (18)
         errors[name] = float(found.errors[-1])
