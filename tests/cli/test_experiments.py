@@ -41,6 +41,7 @@ def result(start, tmp_path):
     return result
 
 
+@pytest.mark.long
 def test_tomography(result):
     errors = result("tomography", "--seed", 11, optimised=True)["errors"]
     assert errors["least_squares"] > errors["student_t_fixed"] > errors["student_t"]

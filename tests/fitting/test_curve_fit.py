@@ -120,9 +120,9 @@ def test_linearity(f, linear, container):
     assert "".join(np.array(list("abc"))[found]) == linear
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("public_data")
 @pytest.mark.parametrize("name", FORMULAS)
+@pytest.mark.long
 def test_nist_from_the_plain_formula(name):
     problem = NistProblem(name)
     for start in problem.starts:

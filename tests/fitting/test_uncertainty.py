@@ -157,7 +157,7 @@ def test_summary(fit):
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "grouped", "student t"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_95_percent_of_2000_fits(kind):
     t, labels, rng = np.linspace(0, 4, 200), np.arange(200) % 3, np.random.default_rng(0)
     noise_model, errors = {

@@ -107,7 +107,7 @@ def on_curve(x, d, _):
 
 
 @pytest.mark.parametrize("coupled", [False, True])
-@pytest.mark.slow
+@pytest.mark.long
 def test_several_relations_with_a_covariance_for_each_point(coupled):
     def residual(p):
         s = p[2:]
