@@ -53,6 +53,7 @@ def curve(fit: Fit, t: Any = None, ax: Axes | None = None, level: float | None =
     for index, (data, line, *ends) in enumerate(zip(*columns, strict=True)):
         hide, colour = "_" * (index > 0), f"C{index}"
         ax.plot(t[order], data, ".", color=colour, alpha=0.5, label=hide + "Data")
+        colour = colour if len(columns[0]) > 1 else "C1"  # or dense data would hide the curve
         ax.plot(t[order], line, color=colour, label=hide + ("Fit" if fit.success else "Failed fit"))
         if ends:
             label = f"{hide}{level:.0%} band"

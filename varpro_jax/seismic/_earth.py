@@ -29,8 +29,10 @@ def folded_model(shape: tuple[int, int] = (201, 301), seed: int = 0) -> np.ndarr
     phases = rng.uniform(0, 2 * np.pi, 2)
     folds = 0.1 * np.sin(6 * along + phases[0]) + 0.03 * np.sin(15 * along + phases[1])
     age += (0.3 + z) * folds + 0.06
-    tops = np.cumsum(rng.uniform(0.03, 0.09, 40))
-    layers = (1700 + 1900 * np.minimum(tops, 1.1)) * (1 + 0.11 * rng.uniform(-1, 1, 40))
+    tops = np.cumsum(rng.uniform(0.08, 0.16, 40))
+    # Slow and fast layers alternate, with little contrast near the surface, as in young sediments.
+    contrast = 0.2 * np.minimum(1.5 * tops, 1) * rng.uniform(0.4, 1, 40) * (-1) ** np.arange(40)
+    layers = np.maximum((1450 + 1700 * np.minimum(tops, 1.1)) * (1 + contrast), 1500)
     return np.where(z < 0.04, 1500.0, layers[np.searchsorted(tops, age)])
 
 
