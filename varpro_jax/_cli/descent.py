@@ -78,7 +78,7 @@ class Checkpoint:
                 for name in header["descents"]:
                     fields = (file[f"{name}.{f.name}"] for f in dataclasses.fields(Descent))
                     self.descents[name] = Descent(*fields)
-        except DAMAGED_ARRAYS:
+        except (OSError, *DAMAGED_ARRAYS):
             raise CommandError(f"{self.path} is damaged. Delete it to start again.") from None
         for key, then in header["settings"].items():
             if (now := self.settings.get(key)) != then:

@@ -51,8 +51,8 @@ class Helmholtz(eqx.Module):
     >>> from varpro_jax import seismic
     >>> uniform = jnp.full((21, 21), 2000.0)
     >>> waves = seismic.Helmholtz(uniform, 10.0, [[0, 0]], [[200, 0], [200, 200]], [10.0])
-    >>> print(abs(waves(uniform)[0, 0]).round(2))
-    [0.08 0.07]
+    >>> print(abs(waves(uniform)[0, 0]).round(3))
+    [0.08  0.067]
     """
 
     frequencies: Array
