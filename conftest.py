@@ -10,6 +10,7 @@ import pytest
 
 import varpro_jax as vp
 from benchmarks.datasets import DATA
+from varpro_jax._jax.running import clear_caches
 
 jax.config.update("jax_enable_x64", True)
 
@@ -31,6 +32,7 @@ def _names_for_examples(doctest_namespace: dict[str, Any]) -> None:
 def _release_compiled_code() -> Iterator[None]:
     """Each program holds memory maps, of which a process may have only so many."""
     yield
+    clear_caches()
     jax.clear_caches()
 
 

@@ -10,16 +10,21 @@ from varpro_jax import plots, seismic
 
 ROOT = Path(__file__).parents[1]
 LAYERS = {
-    "_linalg": 0,
-    "_optimize": 1,
-    "seismic": 1,
-    "_reduction": 2,
-    "_models": 3,
-    "_noise": 3,
-    "_fitting": 4,
-    "plots": 5,
-    "_cli": 5,
-    "__main__": 6,
+    "_jax": 0,
+    "_linalg": 1,
+    "_data": 2,
+    "_optimize": 2,
+    "seismic": 2,
+    "_reduce": 3,
+    "_models": 4,
+    "_noise": 4,
+    "_problem": 5,
+    "_uncertainty": 6,
+    "_fit": 7,
+    "_design": 8,
+    "plots": 9,
+    "_cli": 9,
+    "__main__": 10,
 }
 
 
@@ -29,7 +34,7 @@ def _imported_layers(path):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             for parts in ((prefix + alias.name).split(".") for alias in node.names):
                 if parts[0] == "varpro_jax":  # the package itself has all up to fitting
-                    yield parts[1] if parts[1:] and parts[1] in LAYERS else "_fitting"
+                    yield parts[1] if parts[1:] and parts[1] in LAYERS else "_design"
 
 
 def test_a_layer_imports_only_from_below():

@@ -1,14 +1,12 @@
 """Inverse problems and model fitting with nuisance parameters, by variable projection."""
 
-from varpro_jax._fitting.curve_fit import curve_fit
-from varpro_jax._fitting.design import design
-from varpro_jax._fitting.fit import fit
-from varpro_jax._fitting.many import fit_many
-from varpro_jax._fitting.multistart import multistart
-from varpro_jax._fitting.objective import objective
-from varpro_jax._fitting.prior import Prior
-from varpro_jax._fitting.result import Fit
-from varpro_jax._linalg.memory import memory_limit
+from varpro_jax._design import design
+from varpro_jax._fit.curve_fit import curve_fit
+from varpro_jax._fit.fit import fit
+from varpro_jax._fit.many import fit_many
+from varpro_jax._fit.multistart import multistart
+from varpro_jax._fit.result import Fit
+from varpro_jax._jax.memory import memory_limit
 from varpro_jax._models.calibrated import Calibrated
 from varpro_jax._models.diagnostics import check_adjoint, check_gradient
 from varpro_jax._models.external import external
@@ -35,7 +33,9 @@ from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import ConvergenceWarning, Status
 from varpro_jax._optimize.subspace import Subspace
-from varpro_jax._reduction.reduce import reduce
+from varpro_jax._problem.objective import objective
+from varpro_jax._problem.prior import Prior
+from varpro_jax._reduce import reduce
 
 __all__ = [
     "LBFGS",

@@ -6,12 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from varpro_jax._fitting.many import fit_many
-from varpro_jax._fitting.result import Fit
-from varpro_jax._fitting.views import standardized
+from varpro_jax._fit.result import Fit
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._optimize.constraints import Box
 from varpro_jax._optimize.minimize import Solution
+from varpro_jax._uncertainty.views import deviances, standardized
 
 try:
     import matplotlib.pyplot as plt
@@ -30,7 +29,7 @@ def _axes(ax: Axes | None, fit: Fit | None = None) -> Axes:
 
 def _positions(fit: Fit, t: Any) -> np.ndarray:
     """Where the rows of y go along the horizontal axis."""
-    y, args = fit.residual, fit._fitted.setup.objective.args
+    y, args = fit.residual, fit._inputs.objective.args
     if not isinstance(y, jax.Array) or y.ndim not in (1, 2) or np.iscomplexobj(y):
         raise ValueError("This plot needs y to be one real array, of shape (n,) or (n, s).")
     if t is None:
@@ -79,7 +78,7 @@ def histogram(fit: Fit, ax: Axes | None = None, bins: int = 40) -> Axes:
     """
     ax = _axes(ax, fit)
     levels = np.tanh(np.linspace(0.01, 4.5, 150))
-    values, widths = map(np.asarray, standardized(fit._fitted, levels))
+    values, widths = map(np.asarray, fit._run(standardized, levels))
     values = values[~np.isnan(values)]
     reach = max(4.0, min(float(np.quantile(np.abs(values), 0.99)), 10.0))
     edges, beyond = np.linspace(-reach, reach, bins + 1), int(np.sum(np.abs(values) > reach))
@@ -109,24 +108,16 @@ def profile(fit: Fit, index: int = 0, ax: Axes | None = None, width: float = 3.0
 
     `index` counts along x flattened, and the range is `width` standard errors to each side.
     """
-    ax, (reduced, box, solver) = _axes(ax, fit), fit._fitted.setup
+    ax, box = _axes(ax, fit), fit._inputs.constraint
     if box is not None and not isinstance(box, Box):
         raise ValueError("A profile takes no constraint other than vp.Box.")
     layout = Coordinates.of(fit.x, fit.rss.dtype)
     x, errors = (np.asarray(layout.ravel(tree)) for tree in (fit.x, fit.stderr().x))
     if not 0 <= index < len(x) or not 0 < errors[index] < np.inf:
         raise ValueError(f"x has no entry {index} with a finite, positive standard error.")
-    region = (box or Box()).region(layout)
-    lower, upper = (np.tile(bound, (41, 1)) for bound in (region.lower, region.upper))
     held = x[index] + errors[index] * np.linspace(-width, width, 41)
-    lower[:, index] = upper[:, index] = held = np.clip(held, lower[0, index], upper[0, index])
-    boxes = Box(*(jax.vmap(layout.unravel)(jax.numpy.asarray(bound)) for bound in (lower, upper)))
-    data = jax.tree.map(lambda y: np.broadcast_to(y, (41, *np.shape(y))), reduced.y)
-    options = (reduced.args, reduced.noise, reduced.weights, reduced.prior, boxes, solver)
-    policy: Any = reduced.nan_policy
-    fits = fit_many(reduced.model, fit.x, data, *options, policy, batched="constraint")
-    values = np.where(fits.success, jax.lax.map(lambda x: reduced(x), fits.x), np.nan)
-    ax.plot(held, 2 * (values - values[20]), label="Profile")
+    held, values = map(np.asarray, fit._run(deviances, index, held))
+    ax.plot(held, values - values[20], label="Profile")
     ax.plot(held, ((held - x[index]) / errors[index]) ** 2, "--", label="From the standard error")
     ax.axhline(3.841, color="0.5", lw=0.8, label="95% (χ²)")
     ax.set(xlabel=layout.name_of(index, "x").replace("$", r"\$"), ylabel="Deviance")

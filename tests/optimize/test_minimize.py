@@ -46,7 +46,7 @@ def solve(start, which, solver, box, unit, size):
 
 
 def run(solver, which, start, box=None, unit=(1.0, 1.0), size=1.0):
-    from varpro_jax._linalg.staging import Packed
+    from varpro_jax._jax.trees import Packed
 
     return solve(np.array(start, float), which, Packed.of(solver), box, np.array(unit), size)
 

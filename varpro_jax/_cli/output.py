@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from varpro_jax._cli.machine import CommandError
-from varpro_jax._linalg.staging import quick_compile_options
+from varpro_jax._jax.running import quick_compile_options
 
 RESULT_FORMAT = 1
 # What NumPy lets through when it reads a damaged file.

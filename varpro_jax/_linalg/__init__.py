@@ -1,1 +1,1 @@
-"""Linear algebra, pytree helpers and the boundary to compiled code."""
+"""Linear algebra, and nothing else."""

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from varpro_jax._jax.namespace import cond, while_loop, xp
 from varpro_jax._linalg.dense import matmul, positive_or
 
 
@@ -38,19 +38,19 @@ def conjugate_gradients(
     """Solve A x = b from x = 0 for symmetric positive semi-definite A."""
     direction = precondition(rhs)
     # Scaling both keeps the products below within range.
-    size = positive_or(jnp.max(jnp.abs(direction), initial=0), 1)
-    direction /= size
+    size = positive_or(xp.max(xp.abs(direction), initial=0), 1)
+    direction = direction / size
     first_energy = matmul(rhs, direction)
 
     def step(carry: _Carry) -> _Carry:
         old, residual, direction, energy, _ = carry
         product = operator(direction)
         curvature = matmul(direction, product)
-        length = jnp.where(curvature > 0, energy / curvature, 0)
+        length = xp.where(curvature > 0, energy / curvature, 0)
         residual = residual - length * product
         smoothed = precondition(residual) / size
         new_energy = matmul(residual, smoothed)
-        first = jax.lax.cond(
+        first = cond(
             old.steps == 0,
             lambda: curvature / matmul(direction, direction),
             lambda: old.first_curvature,
@@ -58,25 +58,25 @@ def conjugate_gradients(
         result = CGResult(
             old.solution + length * direction,
             old.steps + 1,
-            jnp.sqrt(jnp.abs(new_energy / first_energy)),
+            xp.sqrt(xp.abs(new_energy / first_energy)),
             old.decrease + 0.5 * length * energy,
             curvature < 0,
             first,
         )
         running = (curvature > 0) & (result.residual > rtol) & (result.steps < max_steps)
-        running &= jnp.logical_not(is_enough(result))
+        running = running & xp.logical_not(is_enough(result))
         return _Carry(
             result, residual, smoothed + new_energy / energy * direction, new_energy, running
         )
 
-    zero = jnp.zeros_like(first_energy)
+    zero = xp.zeros_like(first_energy)
     unsolved = (first_energy != 0).astype(rhs.dtype)
-    start = CGResult(jnp.zeros_like(rhs), jnp.int32(0), unsolved, zero, jnp.bool_(False), zero)
+    start = CGResult(xp.zeros_like(rhs), np.int32(0), unsolved, zero, np.False_, zero)
     carry = _Carry(start, rhs, direction, first_energy, first_energy > 0)
-    return jax.lax.while_loop(lambda carry: carry.running, step, carry).result
+    return while_loop(lambda carry: carry.running, step, carry).result
 
 
 def solve_to_tolerance(operator: Callable[[Array], Array], rhs: Array, rtol: float) -> Array:
     """The solution, or NaN if conjugate gradients does not reach it."""
     result = conjugate_gradients(operator, rhs, rtol, min(10 * rhs.size, 20_000))
-    return jnp.where(result.residual <= rtol, result.solution, jnp.nan)
+    return xp.where(result.residual <= rtol, result.solution, np.nan)

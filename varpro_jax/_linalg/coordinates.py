@@ -1,17 +1,15 @@
 """Parameters as the one real vector, of entries near 1, that solvers work on."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.dense import as_real_vector, power_of_two
-from varpro_jax._linalg.inputs import (
+from varpro_jax._jax.inputs import (
     PyTree,
     as_floats,
     is_array,
@@ -20,6 +18,9 @@ from varpro_jax._linalg.inputs import (
     require_broadcast,
     spread,
 )
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.trees import Node, static
+from varpro_jax._linalg.dense import as_real_vector, power_of_two
 
 # Up to this many parameters, each has its own unit and curvature is held as a matrix.
 SMALL = 100
@@ -35,16 +36,24 @@ class _Slot(NamedTuple):
 
 
 def _split(vector: Array, sizes: tuple[int, ...]) -> list[Array]:
-    return jnp.split(vector, np.cumsum(sizes, dtype=int)[:-1])
+    ends = itertools.accumulate(sizes)
+    return [vector[end - size : end] for size, end in zip(sizes, ends, strict=True)]
 
 
 def leafwise(statistic: Callable[[Array], Array], vector: Array, sizes: tuple[int, ...]) -> Array:
     """Each entry replaced by a statistic of its leaf."""
     parts = _split(vector, sizes)
-    return jnp.concatenate([jnp.full_like(part, statistic(part)) for part in parts if part.size])
+    return xp.concatenate([xp.full_like(part, statistic(part)) for part in parts if part.size])
 
 
-class Coordinates(eqx.Module):
+def complex_array(real: Array, imaginary: Array) -> Array:
+    """Unlike real + 1j * imaginary, this keeps an infinite part apart from the other."""
+    if not xp.on_host:
+        return jax.lax.complex(real, imaginary)
+    return np.stack([real, imaginary], -1).view(np.result_type(real, np.complex64))[..., 0]
+
+
+class Coordinates(Node):
     """The map x = unflatten(z) between a pytree and z = ravel(x) / unit.
 
     Leaves that are not numbers, such as a network's activation function, pass through unchanged.
@@ -52,28 +61,28 @@ class Coordinates(eqx.Module):
 
     unit: Array
     others: tuple[Any, ...]
-    structure: Any = eqx.field(static=True)
-    slots: tuple[_Slot | None, ...] = eqx.field(static=True)
+    structure: Any = static()
+    slots: tuple[_Slot | None, ...] = static()
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any) -> "Coordinates":
         """Coordinates in the user's own units."""
         leaves, structure = jax.tree.flatten(tree)
         slots = tuple(
-            _Slot(jnp.shape(leaf), jnp.iscomplexobj(leaf)) if is_numeric(leaf) else None
+            _Slot(np.shape(leaf), np.iscomplexobj(leaf)) if is_numeric(leaf) else None
             for leaf in leaves
         )
         others = tuple(None if is_numeric(leaf) else leaf for leaf in leaves)
         size = sum(slot.size for slot in slots if slot)
-        return cls(jnp.ones(size, dtype), others, structure, slots)
+        return cls(xp.ones(size, dtype), others, structure, slots)
 
     def rescaled(self, sizes: Array, uniform: bool = False) -> "Coordinates":
         """Units taken from `sizes`: one for each entry, for each leaf if many, or one for all."""
-        sizes = jnp.abs(sizes)
+        sizes = xp.abs(sizes)
         if uniform:
-            sizes = jnp.full_like(sizes, jnp.max(sizes, initial=0))
+            sizes = xp.full_like(sizes, xp.max(sizes, initial=0))
         elif sizes.size > SMALL:
-            sizes = self.leafwise(jnp.max, sizes)
+            sizes = self.leafwise(xp.max, sizes)
         return Coordinates(power_of_two(sizes), self.others, self.structure, self.slots)
 
     @property
@@ -86,11 +95,11 @@ class Coordinates(eqx.Module):
 
     def ravel(self, tree: PyTree) -> Array:
         leaves = [
-            jnp.asarray(leaf) + 0j if slot.is_complex else jnp.asarray(leaf)
+            xp.asarray(leaf) + 0j if slot.is_complex else xp.asarray(leaf)
             for leaf, slot in zip(self.structure.flatten_up_to(tree), self.slots, strict=True)
             if slot
         ]
-        return as_real_vector([self.unit[:0], *leaves]).astype(self.unit.dtype)
+        return as_real_vector(leaves or [self.unit]).astype(self.unit.dtype)
 
     def unravel(self, vector: Array, keep_others: bool = True) -> PyTree:
         parts = iter(_split(vector, self.sizes))
@@ -98,7 +107,7 @@ class Coordinates(eqx.Module):
         def leaf(slot: _Slot) -> Array:
             part = next(parts)
             if slot.is_complex:
-                part = jax.lax.complex(*jnp.split(part, 2))
+                part = complex_array(*xp.split(part, 2))
             return part.reshape(slot.shape)
 
         return self.structure.unflatten(
@@ -113,7 +122,7 @@ class Coordinates(eqx.Module):
         """Flatten what a user's function returned, which should be like x."""
         tree = as_floats(tree)
         leaves, structure = jax.tree.flatten(tree)
-        found = [jnp.shape(leaf) for leaf in leaves if is_numeric(leaf)]
+        found = [np.shape(leaf) for leaf in leaves if is_numeric(leaf)]
         wanted = [slot.shape for slot in self.slots if slot]
         if structure != self.structure or found != wanted:
             raise ValueError(
@@ -139,13 +148,13 @@ class Coordinates(eqx.Module):
                 lambda v: default if v is None else v, entry, is_leaf=lambda v: v is None
             )
             if isinstance(entry, list | tuple):
-                entry = jnp.asarray(entry)
+                entry = xp.asarray(entry)
             elif not (is_array(entry) or is_numeric(entry)):
                 raise ValueError(f"{name} must have the structure of x, got {entry!r}.")
-            full = jnp.broadcast_to(require_broadcast(entry, slot.shape, name, "x"), slot.shape)
-            if jnp.iscomplexobj(full) and not slot.is_complex:
+            full = xp.broadcast_to(require_broadcast(entry, slot.shape, name, "x"), slot.shape)
+            if np.iscomplexobj(full) and not slot.is_complex:
                 raise TypeError(f"{name} is complex where x is real.")
-            twice = slot.is_complex and not jnp.iscomplexobj(full)
+            twice = slot.is_complex and not np.iscomplexobj(full)
             parts += [full, full] if twice else [full]
         return as_real_vector(parts).astype(self.unit.dtype)
 

@@ -1,132 +1,146 @@
-"""Small dense kernels that do not depend on the units of rows and columns."""
+"""Small dense operations that do not depend on the units of rows and columns."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._jax.derivatives import with_derivative
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import frozen, map_rows, xp
+
+# Along an axis this short, XLA is faster with explicit sums, which it can fuse, than with a product
+# of matrices. That matters most under `vmap`, where it would loop over the batch.
+SHORT = 4
+_MOST_FUSED_SUMS = 45
+_MOST_FUSED_TERMS = 4096  # they are added in order, so their rounding grows with this
 
 
 def epsilon(like: Any) -> float:
-    return float(jnp.finfo(jnp.result_type(like)).eps)
+    return _epsilon(getattr(like, "dtype", like))
+
+
+@functools.cache
+def _epsilon(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """A product at full precision, also in derivative rules, which are traced later."""
-    return jnp.matmul(a, b, precision="highest")
-
-
-def gram(make_rows: Callable[[], Array]) -> Array:
-    """rows @ rowsᵀ, to at least four digits in every direction, which is all that a step needs.
-
-    For long rows, XLA's float32 product on a CPU takes a third of the time of its float64 one. So
-    that is tried first, and kept if it proves well conditioned. The rows come from a function, so
-    that a float64 copy is made only if it is needed.
-    """
-
-    def exact() -> Array:
-        rows = make_rows()
-        return matmul(rows, rows.T)
-
-    rows = make_rows()
-    if rows.dtype != jnp.float64 or len(rows) > 100 or rows.size < 2**18:
-        return matmul(rows, rows.T)
-    single = jax.lax.optimization_barrier(rows.astype(jnp.float32).T)  # the faster layout
-    rough = matmul(single.T, single).astype(rows.dtype)
-    in_range = jnp.all(jnp.diagonal(rough) > 1e-20)
-    good = in_range & (jnp.linalg.eigvalsh(equilibrated(rough)[0])[0] > 0.01)
-    return jax.lax.cond(good, lambda: rough, exact)
+    """a @ b at full precision, also in derivative rules, which are traced later."""
+    if xp.on_host:
+        return a @ b
+    length = a.shape[-1]
+    if not 0 < length <= SHORT or (b.ndim > 1 and min(b.shape[-1], a.size // length) > 2 * SHORT):
+        return jnp.matmul(a, b, precision="highest")
+    if b.ndim == 1:
+        return functools.reduce(jnp.add, [a[..., j] * b[j] for j in range(length)])
+    if a.ndim == 1:
+        return functools.reduce(jnp.add, [a[j] * b[..., j, :] for j in range(length)])
+    terms = [a[..., j : j + 1] * b[..., j : j + 1, :] for j in range(length)]
+    return functools.reduce(jnp.add, terms)
 
 
 def adjoint(matrix: Array) -> Array:
-    return jnp.conj(jnp.swapaxes(matrix, -1, -2))
+    swapped = matrix.swapaxes(-1, -2)
+    return swapped.conj() if np.iscomplexobj(matrix) else swapped
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """leftᴴ right, for columns (..., n, p) and (..., n, q)."""
+    terms, count = left.shape[-2], left.shape[-1] * right.shape[-1]
+    is_small = SHORT < terms <= _MOST_FUSED_TERMS and 0 < count <= 2 * _MOST_FUSED_SUMS
+    is_real = not (np.iscomplexobj(left) or np.iscomplexobj(right))
+    if xp.on_host or not (is_small and is_real and left.shape[:-1] == right.shape[:-1]):
+        return matmul(adjoint(left), right)
+    steady = frozen(left)
+    sums = _fused_sums(steady, steady if right is left else frozen(right))
+    return with_derivative(_inner_products_rule, (left, right), sums)
+
+
+def _fused_sums(left: Array, right: Array) -> Array:
+    """All the sums in one pass, which fuses with what makes the columns."""
+    these = jnp.unstack(left, axis=-1)
+    those = these if right is left else jnp.unstack(right, axis=-1)
+    pairs = {frozenset((id(a), id(b))): (a, b) for a in these for b in those}
+    sums = jax.lax.reduce(
+        [a * b for a, b in pairs.values()],
+        [np.zeros((), jnp.result_type(left, right))] * len(pairs),
+        lambda first, second: list(map(jax.lax.add, first, second)),
+        (left.ndim - 2,),
+    )
+    found = dict(zip(pairs, sums, strict=True))
+    entries = [found[frozenset((id(a), id(b)))] for a in these for b in those]
+    return jnp.stack(entries, axis=-1).reshape(*left.shape[:-2], len(these), len(those))
+
+
+def _inner_products_rule(inputs: Any, tangents: Any, _: Array) -> Array:
+    (left, right), (d_left, d_right) = inputs, tangents
+    pairs = [
+        (a, b) for a, b in ((d_left, right), (left, d_right)) if a is not None and b is not None
+    ]
+    return functools.reduce(jnp.add, [matmul(adjoint(a), b) for a, b in pairs])
 
 
 def abs_squared(values: Array) -> Array:
     """|z|², smooth at zero."""
-    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+    return values.real**2 + values.imag**2 if np.iscomplexobj(values) else values**2
 
 
 def sum_of_squares(tree: PyTree) -> Array:
-    return jnp.asarray(sum(jnp.sum(abs_squared(leaf)) for leaf in jax.tree.leaves(tree)))
+    sums = [abs_squared(leaf).sum() for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(xp.add, sums) if sums else xp.asarray(0)
+
+
+def norm(vector: Array) -> Array:
+    return xp.sqrt(abs_squared(vector).sum())
 
 
 def as_real_vector(tree: PyTree, batch_axes: int = 0) -> Array:
     """All leaves end to end; a complex leaf gives its real parts, then its imaginary parts."""
     parts = []
     for leaf in jax.tree.leaves(tree):
-        rows = jax.lax.collapse(leaf[..., None], batch_axes)
-        parts += [rows.real, rows.imag] if jnp.iscomplexobj(leaf) else [rows]
-    return jnp.concatenate(parts, axis=-1)
+        rows = leaf.reshape(*leaf.shape[:batch_axes], math.prod(leaf.shape[batch_axes:]))
+        parts += [rows.real, rows.imag] if np.iscomplexobj(leaf) else [rows]
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 
 
 def positive_or(values: Array, fallback: Any) -> Array:
-    return jnp.where((values > 0) & jnp.isfinite(values), values, fallback)
+    return xp.where((values > 0) & (values < np.inf), values, fallback)
 
 
 def power_of_two(sizes: Array) -> Array:
     """A unit near each size (1 for zero), by which values can be scaled without rounding."""
-    sizes = positive_or(jax.lax.stop_gradient(sizes), 1)
-    width = jnp.finfo(sizes.dtype)
-    bits = jax.lax.bitcast_convert_type(sizes, f"int{width.bits}")
-    exponent_only = jax.lax.bitcast_convert_type(bits >> width.nmant << width.nmant, sizes.dtype)
-    return positive_or(exponent_only, 1)
+    sizes = positive_or(frozen(sizes), 1)
+    width = np.finfo(sizes.dtype)
+    bits = sizes.view(f"int{width.bits}")
+    return positive_or((bits >> width.nmant << width.nmant).view(sizes.dtype), 1)
 
 
-def columns_of(operator: Callable[[Array], PyTree], like: Array) -> PyTree:
+def identity(size: int, dtype: Any) -> Any:
+    """A NumPy constant if it is small, which takes no time to trace."""
+    return np.eye(size, dtype=dtype) if size <= 100 else xp.eye(size, dtype=dtype)
+
+
+def diagonal(matrix: Array) -> Array:
+    """Of the last two axes. It is a slice, where `jnp.diagonal` is a gather."""
+    if xp.on_host:
+        return matrix.diagonal(0, -2, -1)
+    size = matrix.shape[-1]
+    entries = matrix.reshape(*matrix.shape[:-2], size * size)
+    return jax.lax.slice_in_dim(entries, 0, size * size, size + 1, axis=-1)
+
+
+def columns_of(operator: Callable[[Array], PyTree], like: Array, together: bool = True) -> PyTree:
     """A linear operator applied to each unit vector, stacked along a new first axis."""
-    return jax.vmap(operator)(jnp.eye(like.size, dtype=like.dtype))
-
-
-def by_columns(operator: Callable[[Array], PyTree], like: Array) -> PyTree:
-    """As `columns_of`, one at a time, so that memory is that of one product."""
-    return jax.lax.map(operator, jnp.eye(like.size, dtype=like.dtype))
-
-
-def has_forward_mode(function: Callable[[Array], PyTree], x: Array) -> bool:
-    """False for a function with only a reverse-mode rule, as ODE solvers often have."""
-    try:
-        jax.eval_shape(jax.vmap(lambda v: jax.jvp(function, (x,), (v,))), x[None])
-    except TypeError as error:
-        if "custom_vjp" not in str(error):
-            raise
-        return False
-    return True
-
-
-def value_and_jacobian(function: Callable[[Array], PyTree], x: Array) -> tuple[PyTree, PyTree]:
-    """The value, and the derivative by each entry of x stacked along a new first axis."""
-    try:
-        push = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
-        return push(jnp.eye(x.size, dtype=x.dtype))
-    except TypeError as error:
-        if "custom_vjp" not in str(error):
-            raise
-    # The function has only a reverse-mode rule, as ODE solvers often do.
-    jacobian = jax.jacrev(function)(x)
-    return function(x), jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), jacobian)
+    return map_rows(operator, xp.eye(like.size, dtype=like.dtype), together=together)
 
 
 def equilibrated(matrix: Array) -> tuple[Array, Array]:
     """D⁻¹ A D⁻¹, with unit diagonal, and D."""
-    scale = positive_or(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))), 1)
-    return matrix / scale / scale[:, None], scale
-
-
-def solve_symmetric(matrix: Array, rhs: Array) -> Array:
-    """Solve A x = b, leaving out directions in which A is zero to working precision."""
-    scaled, scale = equilibrated(matrix)
-    values, vectors = jnp.linalg.eigh(scaled)
-    keep = jnp.abs(values) > 8 * epsilon(matrix) * jnp.max(jnp.abs(values), initial=0)
-    inverse = jnp.where(keep | jnp.isnan(values), 1 / values, 0)
-    return matmul(vectors, inverse * matmul(rhs / scale, vectors)) / scale
-
-
-def solve_positive(matrix: Array, rhs: Array) -> tuple[Array, Array]:
-    """Solve A x = b by Cholesky (NaN unless A is positive definite), with the smallest pivot."""
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    pivot = jnp.min(jnp.diagonal(factor), initial=1) ** 2
-    return jax.scipy.linalg.cho_solve((factor, True), rhs), pivot
+    scale = positive_or(xp.sqrt(xp.abs(diagonal(matrix))), 1)
+    return matrix / scale[..., None, :] / scale[..., None], scale

@@ -1,142 +1,194 @@
 """Minimum-norm linear least squares, with derivatives that stay finite at any rank.
 
+A basis Φ is factored as Φ T = Q, with orthonormal Q, in two stages. The first finds a T that makes
+the columns roughly orthonormal: from the Cholesky factor of ΦᴴΦ or, where that is too ill
+conditioned to trust, by Gram–Schmidt with pivoting, which also finds the rank. The second is a
+Cholesky step on Φ T, which gives the accuracy of a QR factorization. Both work on a whole batch at
+once, with no call to LAPACK for a few columns.
+
 Arrays carry a leading batch axis: a basis is (b, n, p) and a target (b, n, m).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.dense import abs_squared, adjoint, epsilon, matmul, power_of_two
-from varpro_jax._linalg.rules import lasting
+from varpro_jax._jax.derivatives import with_derivative
+from varpro_jax._jax.namespace import frozen, repeat, when, xp
+from varpro_jax._linalg.dense import (
+    abs_squared,
+    adjoint,
+    diagonal,
+    epsilon,
+    identity,
+    inner_products,
+    matmul,
+    power_of_two,
+)
+from varpro_jax._linalg.factorizations import inverse_cholesky, qr
+
+_WIDE = 32  # with more columns, Gram–Schmidt works on the triangle of a QR factorization
 
 
 class Factors(NamedTuple):
-    """Φ⁺ = root @ rangeᴴ. Columns of both beyond the rank are zero."""
+    """Φ⁺ = root @ rangeᴴ. The dropped columns of both are zero."""
 
     range: Array  # (b, n, p), orthonormal
     root: Array  # (b, p, p); root @ rootᴴ = (ΦᴴΦ)⁺
     null: Array  # (b, p, p), the orthogonal projector on the null space
     norms: Array  # (b, p), of the columns of Φ
-    rank: Array  # (b,)
-    conditioning: Array  # (b,), least kept over greatest singular value once the columns are scaled
+    dropped: Array  # (b, p)
+    is_ill_conditioned: Array  # (b,): half the digits are lost, even with the columns scaled
+
+    @property
+    def rank(self) -> Array:
+        return xp.sum(~self.dropped, axis=-1, dtype=np.int32)
 
     def solve(self, target: Array) -> Array:
-        return matmul(self.root, matmul(adjoint(self.range), target))
+        return matmul(self.root, inner_products(self.range, target))
 
     def remove_range(self, target: Array) -> Array:
-        return target - matmul(self.range, matmul(adjoint(self.range), target))
+        return target - matmul(self.range, inner_products(self.range, target))
 
     def following(self, basis: Array) -> "Factors":
         """The same range and root, as differentiable functions of the basis."""
-        dropped = jnp.arange(self.root.shape[-1]) >= self.rank[:, None]
-        range, root = orthonormalized(basis, self.root, dropped)
+        range, root = orthonormalized(basis, self.root, self.dropped)
         return self._replace(range=range, root=root)
 
 
 def orthonormalized(basis: Array, root: Array, dropped: Array) -> tuple[Array, Array]:
-    """Φ G and G, after a Cholesky step that is the identity in value but not in its derivatives."""
+    """Φ T and T, after the Cholesky step that makes the columns of Φ T orthonormal."""
     columns = matmul(basis, root)
-    gram = matmul(adjoint(columns), columns) + dropped[..., None] * jnp.eye(
-        dropped.shape[-1], dtype=root.dtype
-    )
-    correction = adjoint(jnp.linalg.inv(jnp.linalg.cholesky(gram)))
+    filler = dropped[..., None] * identity(dropped.shape[-1], root.dtype)
+    correction = adjoint(inverse_cholesky(inner_products(columns, columns) + filler))
     return matmul(columns, correction), matmul(root, correction)
 
 
-def _null_projector(vectors: Array, dropped: Array, scale: Array) -> Array:
-    """The projector on the span of the dropped right singular vectors, in the user's units."""
-    null = vectors * dropped[:, None, :]
+def gram_schmidt(columns: Array, tolerance: Any) -> tuple[Array, Array, Array]:
+    """T, and which columns of Φ T were left shorter than the tolerance, and their lengths.
+
+    The longest remaining column goes next. A column of T is a null vector where it is dropped, and
+    otherwise gives a unit vector.
+    """
+    count = columns.shape[-1]
+    if count > _WIDE and columns.shape[-2] > count:
+        columns = qr(columns)[1]
+
+    def lengths_of(columns: Array) -> Array:
+        return xp.sqrt(abs_squared(columns).sum(axis=-2))
+
+    def eliminate(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns, transform, done = state
+        lengths = xp.where(done, 0, lengths_of(columns))
+        longest = xp.arange(count) == xp.argmax(lengths, axis=-1)[..., None]
+        chosen = longest & (lengths > tolerance)
+        pick = xp.where(chosen, 1 / lengths, 0).astype(columns.dtype)[..., None]
+        unit, done = matmul(columns, pick), done | chosen
+        overlaps = xp.where(done[..., None, :], 0, matmul(adjoint(unit), columns))
+        return columns - unit * overlaps, transform - matmul(transform, pick) * overlaps, done
+
+    unit = xp.broadcast_to(identity(count, columns.dtype), (*columns.shape[:-2], count, count))
+    start = (columns, unit, xp.zeros(unit.shape[:-1], bool))
+    columns, transform, kept = repeat(count, eliminate, start) if count else start
+    lengths = xp.where(kept, lengths_of(columns), 1)
+    return transform / lengths[..., None, :], ~kept, lengths
+
+
+def _by_cholesky(basis: Array) -> tuple[Factors, Array]:
+    """The first stage for a well-conditioned basis, in which columns may be zero."""
+    gram = inner_products(basis, basis)
+    squares, limits = diagonal(gram).real, np.finfo(basis.dtype)
+    # The coefficient of a column this small would overflow when squared.
+    dead = squares <= limits.tiny
+    norms = xp.sqrt(squares)
+    scale = xp.where(dead, 0, 1 / norms)
+    null = dead[..., None] * identity(dead.shape[-1], basis.dtype)
+    root = adjoint(inverse_cholesky(gram * scale[..., None] * scale[..., None, :] + null))
+    inflation = abs_squared(root).sum(axis=-1)
+    trusted = (inflation < 1e-3 / limits.eps) & (dead | (squares > limits.tiny / limits.eps))
+    no = xp.zeros(dead.shape[:-1], bool)
+    return Factors(None, root * scale[..., None], null, norms, dead, no), trusted.all()
+
+
+def _by_gram_schmidt(basis: Array) -> Factors:
+    """The first stage for any basis. The rank is decided with each column scaled to length 1."""
+    _, n, p = basis.shape
+    peaks = xp.max(xp.abs(basis), axis=1)
+    alive = peaks > np.finfo(peaks.dtype).tiny ** 0.5
+    unit, eps = power_of_two(peaks), epsilon(peaks)
+    norms = unit * xp.sqrt(abs_squared(basis / unit[:, None, :]).sum(axis=1))
+    scale = xp.where(alive, norms, 1)
+    scaled = xp.where(alive[:, None, :], basis / scale[:, None, :], 0)
+    transform, dropped, lengths = gram_schmidt(scaled, 4 * (p + n**0.25) * eps)
+
     # Rounding leaves traces in rows that take no part, which a small scale would magnify.
-    involved = jnp.sum(abs_squared(null), axis=-1) > epsilon(scale) ** 1.5
-    null = jnp.where(involved[..., None], null / scale[..., None], 0)
-    basis = jnp.linalg.qr(null[..., ::-1])[0] * dropped[:, None, ::-1]
-    basis = jnp.where(involved[..., None], basis, 0)
-    return matmul(basis, adjoint(basis))
+    vectors = transform * dropped[:, None, :]
+    vectors = xp.where(abs_squared(vectors) > eps**1.5, vectors / scale[..., None], 0)
+    vectors = vectors / power_of_two(xp.max(xp.abs(vectors), axis=1, keepdims=True))
+    vectors = matmul(vectors, gram_schmidt(vectors, 0)[0])
+    root = transform * ~dropped[:, None, :] / scale[..., None]
+    root = xp.where(xp.all(xp.isfinite(peaks), axis=1)[:, None, None], root, np.nan)
+    is_ill = xp.min(lengths, axis=-1) < eps**0.5
+    return Factors(None, root, matmul(vectors, adjoint(vectors)), norms, dropped, is_ill)
+
+
+def rank_revealing(columns: Array, tolerance: float) -> tuple[Array, Array]:
+    """As `gram_schmidt`, for one matrix whose columns are no longer than about 1."""
+    factors, trusted = _by_cholesky(columns)
+    trusted = trusted & (xp.max(xp.abs(factors.root), initial=0) * tolerance < 0.01)
+    found = factors.root + factors.null, factors.dropped
+    return when(~trusted, lambda _: gram_schmidt(columns, tolerance)[:2], found)
 
 
 def factorize(basis: Array) -> Factors:
-    """Factor a basis by QR and an SVD of the small triangle. Not differentiable.
-
-    The rank is decided after scaling each column to size 1, so it does not depend on units.
-    """
-    basis = jax.lax.stop_gradient(basis)
-    _, n, p = basis.shape
-    peaks = jnp.max(jnp.abs(basis), axis=1)
-    # The coefficient of a column this small would overflow when squared.
-    alive = peaks > jnp.finfo(peaks.dtype).tiny ** 0.5
-    scale = jnp.where(alive, power_of_two(peaks), 1)
-    scaled = jnp.where(alive[:, None, :] & jnp.isfinite(basis), basis / scale[:, None, :], 0)
-    q, r = jnp.linalg.qr(jnp.pad(scaled, ((0, 0), (0, max(p - n, 0)), (0, 0))))
-    u, singular, vh = jnp.linalg.svd(r)
-    keep = singular > 2 * (p + n**0.25) * epsilon(peaks) * singular[:, :1]
-    root = adjoint(vh) * jnp.where(keep, 1 / singular, 0)[:, None, :] / scale[..., None]
-    null = jax.lax.cond(
-        jnp.all(keep),
-        lambda: jnp.zeros_like(root),
-        lambda: _null_projector(adjoint(vh), ~keep, scale),
-    )
-    root = jnp.where(alive[..., None], root - matmul(null, root), 0)
-    finite = jnp.all(jnp.isfinite(basis), axis=(1, 2))
-    return Factors(
-        range=matmul(q[:, :n], u * keep[:, None, :]),
-        root=jnp.where(finite[:, None, None], root, jnp.nan),
-        null=null,
-        norms=scale * jnp.sqrt(jnp.sum(abs_squared(r), axis=1)),
-        rank=jnp.sum(keep, axis=-1, dtype=jnp.int32),
-        conditioning=jnp.min(jnp.where(keep, singular / singular[:, :1], 1), axis=-1),
-    )
+    """The factors of a basis, which do not depend on the units of its columns. No derivative."""
+    basis = frozen(basis)
+    factors, trusted = _by_cholesky(basis)
+    factors = when(~trusted, lambda _: _by_gram_schmidt(basis), factors).following(basis)
+    return factors._replace(root=factors.root - matmul(factors.null, factors.root))
 
 
-@lasting(jax.custom_jvp)
-def pseudoinverse(basis: Array) -> tuple[Array, Array]:
+def pseudoinverse(basis: Array, factors: Factors) -> tuple[Array, Array]:
     """Φ⁺ and the null projector I − Φ⁺Φ, differentiable to any order at constant rank."""
-    factors = factorize(basis)
-    return matmul(factors.root, adjoint(factors.range)), factors.null
+    found = matmul(factors.root, adjoint(factors.range)), factors.null
+    return with_derivative(_pseudoinverse_rule, basis, found)
 
 
-@pseudoinverse.def_jvp
-def _pseudoinverse_jvp(
-    primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    # Golub and Pereyra's formula. Differentiating the SVD would divide by differences of
+def _pseudoinverse_rule(basis: Array, change: Array, found: Any) -> tuple[Array, Array]:
+    # Golub and Pereyra's formula. Differentiating a factorization would divide by differences of
     # singular values, which vanish for a sine and cosine pair.
-    (basis,), (change,) = primals, tangents
-    inverse, null = pseudoinverse(basis)
+    inverse, null = found
     pulled = matmul(inverse, change)
     outside = adjoint(change - matmul(basis, pulled))
     turn = matmul(inverse, matmul(change, null))
     d_inverse = matmul(adjoint(turn) - pulled, inverse) + inverse_gram(inverse, outside)
-    return (inverse, null), (d_inverse, -turn - adjoint(turn))
+    return d_inverse, -turn - adjoint(turn)
 
 
 def inverse_gram(inverse: Array, values: Array) -> Array:
     """(ΦᴴΦ)⁺ v from Φ⁺, without the overflow of squaring a badly scaled Φ⁺."""
-    scale = power_of_two(jnp.max(jnp.abs(inverse), axis=-1, keepdims=True))
+    scale = power_of_two(xp.max(xp.abs(inverse), axis=-1, keepdims=True))
     scaled = inverse / scale
     return scale * matmul(matmul(scaled, adjoint(scaled)), scale * values)
 
 
-@lasting(jax.custom_jvp)
 def least_squares(basis: Array, target: Array, factors: Factors) -> Array:
     """c = Φ⁺ y, given `factors = factorize(basis)`."""
-    return factors.solve(target)
+    coef = factors.solve(frozen(target))
+    return with_derivative(_least_squares_rule, (basis, target, factors), coef)
 
 
-@least_squares.def_jvp
-def _least_squares_jvp(
-    primals: tuple[Array, Array, Factors], tangents: tuple[Array, Array, Factors]
-) -> tuple[Array, Array]:
-    basis, target, factors = primals
-    d_basis, d_target, _ = tangents
-    coef = least_squares(basis, target, factors)
-    inverse, null = pseudoinverse(basis)
+def _least_squares_rule(inputs: Any, tangents: Any, coef: Array) -> Array:
+    (basis, target, factors), (d_basis, d_target, _) = inputs, tangents
+    inverse, null = pseudoinverse(basis, factors)
+    change = xp.zeros_like(coef) if d_target is None else matmul(inverse, d_target)
+    if d_basis is None:
+        return change
     residual = target - matmul(basis, coef)
-    d_coef = (
-        matmul(inverse, d_target - matmul(d_basis, coef))
+    return (
+        change
+        - matmul(inverse, matmul(d_basis, coef))
         + inverse_gram(inverse, matmul(adjoint(d_basis), residual))
         + matmul(adjoint(matmul(inverse, matmul(d_basis, null))), coef)
     )
-    return coef, d_coef

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.dense import epsilon, power_of_two
-from varpro_jax._linalg.staging import select
-from varpro_jax._linalg.tiny import inverse_cholesky, product
+from varpro_jax._jax.namespace import select
+from varpro_jax._linalg.dense import epsilon, matmul, norm, power_of_two
+from varpro_jax._linalg.factorizations import inverse_cholesky
 from varpro_jax._optimize.face import irregular
 
 Relation = Callable[[Array], Array]
@@ -35,38 +36,34 @@ class Normal(NamedTuple):
         slopes = jax.vmap(push, out_axes=1)(jnp.eye(u.size, dtype=u.dtype))
         unit = power_of_two(jnp.max(jnp.abs(slopes), axis=1))
         scaled = slopes / unit[:, None]
-        whiten = inverse_cholesky(product(scaled, scaled.T))
-        return cls(value, whiten / unit, product(whiten, scaled))
+        whiten = inverse_cholesky(matmul(scaled, scaled.T))
+        return cls(value, whiten / unit, matmul(whiten, scaled))
 
     @property
     def across(self) -> Array:
         """The shortest step to the linearised surface."""
-        return -product(self.rows.T, product(self.whiten, self.value))
+        return -matmul(self.rows.T, matmul(self.whiten, self.value))
 
     def distance(self, u: Array) -> Array:
-        return product(self.whiten, self.value) - product(self.rows, u)
+        return matmul(self.whiten, self.value) - matmul(self.rows, u)
 
     def multipliers(self, u: Array) -> Array:
-        return -product(self.whiten.T, product(self.rows, u))
-
-
-def _norm(vector: Array) -> Array:
-    return jnp.sqrt(product(vector, vector))
+        return -matmul(self.whiten.T, matmul(self.rows, u))
 
 
 def _newton_step(relation: Relation, u: Array, normal: Normal) -> tuple[Array, Array]:
     """The step, and whether the distance is convex along the surface here."""
     across = normal.across
     if len(normal.value) == u.size:
-        return across, jnp.bool_(True)
+        return across, np.True_
     identity, multipliers = jnp.eye(u.size, dtype=u.dtype), normal.multipliers(u)
-    hessian = identity + jax.jacfwd(jax.jacfwd(lambda u: product(multipliers, relation(u))))(u)
-    along = identity - product(normal.rows.T, normal.rows)
-    root = inverse_cholesky(product(along, product(hessian, along)) + identity - along)
-    newton = -product(root.T, product(root, product(along, u + product(hessian, across))))
+    hessian = identity + jax.jacfwd(jax.jacfwd(lambda u: matmul(multipliers, relation(u))))(u)
+    along = identity - matmul(normal.rows.T, normal.rows)
+    root = inverse_cholesky(matmul(along, matmul(hessian, along)) + identity - along)
+    newton = -matmul(root.T, matmul(root, matmul(along, u + matmul(hessian, across))))
     convex = jnp.all(jnp.isfinite(newton))
     # Otherwise ignore the curvature, and step aside so as not to settle on the farthest point.
-    aside = product(along, 0.2 * _norm(u) * irregular(u) - u)
+    aside = matmul(along, 0.2 * norm(u) * irregular(u) - u)
     return across + jnp.where(convex, newton, aside), convex
 
 
@@ -89,18 +86,18 @@ def adjust(relation: Relation, zero: Array, size: Array) -> Array:
         u = state.u + state.length * state.step
         normal = Normal.at(relation, u)
         step, convex = _newton_step(relation, u, normal)
-        price = 2 * jnp.maximum(_norm(state.u), _norm(state.u + state.step))
+        price = 2 * jnp.maximum(norm(state.u), norm(state.u + state.step))
 
         def merit(u: Array, value: Array) -> Array:
-            return 0.5 * product(u, u) + price * _norm(product(state.whiten, value))
+            return 0.5 * matmul(u, u) + price * norm(matmul(state.whiten, value))
 
         # The merit can reject a good step along a curved surface. Near the answer the next step's
         # size reveals that, and near a farthest point the cost back on the surface does.
-        foot = 0.5 * _norm(u + normal.across) ** 2 + _norm(normal.across) ** 2
+        foot = 0.5 * norm(u + normal.across) ** 2 + norm(normal.across) ** 2
         better = (merit(u, normal.value) < merit(state.u, state.value)) | (foot < state.foot)
-        better |= convex & (_norm(step) < 0.25 * _norm(state.step))
+        better |= convex & (norm(step) < 0.25 * norm(state.step))
         accepted = (state.steps == 0) | (better & jnp.all(jnp.isfinite(step)))
-        done = convex & (_norm(step) <= eps**0.5 * _norm(u) + eps**0.75 * size)
+        done = convex & (norm(step) <= eps**0.5 * norm(u) + eps**0.75 * size)
         moved = _State(
             u,
             normal.value,
@@ -123,34 +120,20 @@ def adjust(relation: Relation, zero: Array, size: Array) -> Array:
         jnp.zeros_like(size),
         zero,
         jnp.ones_like(size),
-        jnp.bool_(False),
-        jnp.int32(0),
+        np.False_,
+        np.int32(0),
     )
     end = jax.lax.while_loop(
         lambda s: ~s.done & (s.steps < _MOST_STEPS) & ~jnp.isnan(s.step[0]), iterate, start
     )
-    return jnp.where(end.done, end.u + end.step, jnp.nan)
+    return jnp.where(end.done, end.u + end.step, np.nan)
 
 
-def adjustment_change(
-    relation: Relation, u: Array, push: Callable[[Callable[[Relation], Array]], Array]
-) -> Array:
-    """The derivative of u, from the optimality conditions u + Bᵀλ = 0 and c = 0.
+def optimality(relation: Relation, whiten: Array, unknowns: Array) -> Array:
+    """The conditions u + Bᵀλ = 0 and c = 0, for u and λ joined. `whiten` removes c's units."""
 
-    `push(function)` is the derivative of `function(relation)` as the relation changes.
-    """
-    normal = Normal.at(relation, u)
-    whiten = jax.lax.stop_gradient(normal.whiten)  # so that the system has no units
-    unknowns = jnp.concatenate([u, jnp.linalg.solve(whiten.T, normal.multipliers(u))])
+    def lagrangian(unknowns: Array) -> Array:
+        u, multipliers = jnp.split(unknowns, [len(unknowns) - len(whiten)])
+        return 0.5 * matmul(u, u) + matmul(multipliers, matmul(whiten, relation(u)))
 
-    def conditions(relation: Relation, unknowns: Array) -> Array:
-        def lagrangian(unknowns: Array) -> Array:
-            u, multipliers = jnp.split(unknowns, [len(unknowns) - len(whiten)])
-            return 0.5 * product(u, u) + product(multipliers, product(whiten, relation(u)))
-
-        return jax.grad(lagrangian)(unknowns)
-
-    matrix = jax.jacfwd(conditions, 1)(relation, unknowns)
-    return -jnp.linalg.solve(matrix, push(lambda relation: conditions(relation, unknowns)))[
-        : u.size
-    ]
+    return jax.grad(lagrangian)(unknowns)

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Metric
-from varpro_jax._linalg.dense import abs_squared, as_real_vector, matmul
-from varpro_jax._linalg.inputs import PyTree, as_arrays, is_numeric
+from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree, as_arrays, is_numeric
+from varpro_jax._jax.namespace import map_rows, xp
+from varpro_jax._jax.trees import Node
+from varpro_jax._linalg.dense import abs_squared, as_real_vector, inner_products
 
 Features = list[Any]  # one pytree of arrays for each dataset
 
@@ -31,8 +32,10 @@ class NormalEquations(NamedTuple):
     def of(cls, projected: PyTree, raw: PyTree, residual: PyTree) -> "NormalEquations":
         """From the rows of Jᵀ, with and without projection."""
         rows = as_real_vector(projected, 1)
-        sizes = jnp.sum(abs_squared(as_real_vector(raw, 1)), axis=1)
-        return cls(matmul(rows, rows.T), -matmul(rows, as_real_vector(residual)), sizes)
+        sizes = xp.sum(abs_squared(as_real_vector(raw, 1)), axis=1)
+        columns = xp.concatenate([rows, -as_real_vector(residual)[None]]).T
+        products = inner_products(columns, columns)
+        return cls(products[:-1, :-1], products[:-1, -1], sizes)
 
 
 class Spread(NamedTuple):
@@ -62,7 +65,7 @@ class Projection(abc.ABC):
         """How the whitened prediction changes: as the coefficients follow, and with them held."""
 
     def normal_equations(self, jacobian: Features) -> NormalEquations:
-        return NormalEquations.of(*jax.vmap(self.tangent)(jacobian), self.residual)
+        return NormalEquations.of(*map_rows(self.tangent, jacobian), self.residual)
 
     def coef_change(self, change: Features) -> Arrays:
         """How the coefficients follow, apart from a term in the residual."""
@@ -72,7 +75,7 @@ class Projection(abc.ABC):
         return []
 
 
-class LinearPart(eqx.Module):
+class LinearPart(Node):
     """A model's coefficients, for particular datasets."""
 
     @abc.abstractmethod
@@ -92,6 +95,10 @@ class LinearPart(eqx.Module):
         `solved` is a known solution, which tells the active bounds. With `keep`, it is the result.
         """
 
+    def predict_linear(self, features: Features, coef: Arrays) -> Arrays:
+        """The part of the prediction that is proportional to the coefficients."""
+        return self.predict(features, coef)
+
     def zero_coef(self, datasets: list[Dataset]) -> Arrays:
         return []
 
@@ -107,7 +114,7 @@ class LinearPart(eqx.Module):
         return coef
 
     def at_bound(self, coef: Arrays) -> Arrays:
-        return [jnp.zeros(c.shape, bool) for c in coef]
+        return [xp.zeros(c.shape, bool) for c in coef]
 
     def reported(self, values: Arrays, structure: Any) -> PyTree:
         """A value for each coefficient array, arranged as the user knows them."""
@@ -118,6 +125,11 @@ class LinearPart(eqx.Module):
 
 
 class Model(eqx.Module):
+    @property
+    def is_traced(self) -> bool:
+        """Whether its functions are programs already, and so cannot change."""
+        return False
+
     @abc.abstractmethod
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         """Call the user's function. `structure` is that of y."""
@@ -133,7 +145,7 @@ def one_for_each(output: PyTree, structure: Any, name: str, shared: bool = False
     """What the user's function returned, as one array for each dataset."""
     output = as_arrays(output)
     if is_numeric(output) and (shared or structure.num_leaves == 1):
-        return [jnp.asarray(output)] * structure.num_leaves
+        return [xp.asarray(output)] * structure.num_leaves
     if isinstance(output, list | tuple) and structure.node_data() is not None:
         container = structure.node_data()[0]
         output = container(output) if container in (list, tuple) else output
@@ -141,7 +153,7 @@ def one_for_each(output: PyTree, structure: Any, name: str, shared: bool = False
     if found != structure or not all(is_numeric(leaf) for leaf in leaves):
         wanted = "one array" if structure.node_data() is None else f"arrays in y's {structure}"
         raise ValueError(f"{name} must return {wanted}, got {type(output).__name__} {found}.")
-    return [jnp.asarray(leaf) for leaf in leaves]
+    return [xp.asarray(leaf) for leaf in leaves]
 
 
 def require_shaped_like(features: Arrays, datasets: list[Dataset], name: str) -> None:

@@ -4,15 +4,16 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
+from varpro_jax._data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree, broadcasts, require_callable
+from varpro_jax._jax.namespace import frozen, map_rows, xp
+from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
-from varpro_jax._linalg.inputs import PyTree, broadcasts, require_callable
-from varpro_jax._linalg.staging import as_function
 from varpro_jax._models.base import (
     Features,
     LinearPart,
@@ -99,7 +100,7 @@ class _Gains(LinearPart):
         return _Separately(self, features, targets, metrics)
 
     def zero_coef(self, datasets: list[Dataset]) -> Arrays:
-        return [jnp.zeros(self.groups.shape, datasets[0].y.dtype)]
+        return [xp.zeros(self.groups.shape, datasets[0].y.dtype)]
 
     def reported(self, values: Arrays, structure: Any) -> Array:
         return values[0]
@@ -120,29 +121,29 @@ class _Separately(Projection):
     ) -> None:
         self.gains, self.metrics, groups = gains, metrics, gains.groups
         columns = _whitened(metrics, features)
-        self.scale = power_of_two(groups.max([jnp.abs(jax.lax.stop_gradient(c)) for c in columns]))
+        self.scale = power_of_two(groups.max([xp.abs(frozen(c)) for c in columns]))
         self.columns = [c / s for c, s in zip(columns, groups.spread(self.scale), strict=True)]
         energy = groups.sum([abs_squared(column) for column in self.columns])
         self.dead = (energy == 0) | (self.scale < jnp.finfo(energy.dtype).tiny ** 0.5)
-        self.energy = jnp.where(self.dead, 1, energy)
+        self.energy = xp.where(self.dead, 1, energy)
 
         white = _whitened(metrics, targets)
         self.coef = [self._solve(white) / self.scale]
         self.residual = self._remove_range(white)
-        self.magnitude = jnp.sqrt(sum_of_squares(white))
-        self.rank = [jnp.sum(~self.dead, dtype=jnp.int32)]
-        self.free_count = self.rank[0] * (2 if jnp.iscomplexobj(targets[0]) else 1)
-        self.degenerate = jnp.bool_(False)
+        self.magnitude = xp.sqrt(sum_of_squares(white))
+        self.rank = [xp.sum(~self.dead, dtype=xp.int32)]
+        self.free_count = self.rank[0] * (2 if np.iscomplexobj(targets[0]) else 1)
+        self.degenerate = np.False_
 
     def _solve(self, values: Arrays) -> Array:
         overlap = self.gains.groups.sum(
-            [jnp.conj(c) * v for c, v in zip(self.columns, values, strict=True)]
+            [xp.conj(c) * v for c, v in zip(self.columns, values, strict=True)]
         )
-        return jnp.where(self.dead, 0, overlap / self.energy)
+        return xp.where(self.dead, 0, overlap / self.energy)
 
     def _remove_range(self, values: Arrays) -> Arrays:
         return list(
-            map(jnp.subtract, values, self.gains.predict(self.columns, [self._solve(values)]))
+            map(xp.subtract, values, self.gains.predict(self.columns, [self._solve(values)]))
         )
 
     def _held_change(self, change: Features) -> Arrays:
@@ -156,11 +157,11 @@ class _Separately(Projection):
         return [-self._solve(self._held_change(change)) / self.scale]
 
     def spread(self) -> list[Spread]:
-        probe = (1 / (self.scale * jnp.sqrt(self.energy))).astype(self.coef[0].dtype)
+        probe = (1 / (self.scale * xp.sqrt(self.energy))).astype(self.coef[0].dtype)
         return [
             Spread(
                 probe[None],
-                jnp.arange(probe.size).reshape(probe.shape),
+                xp.arange(probe.size).reshape(probe.shape),
                 (self.dead / epsilon(probe))[None].astype(probe.dtype),
             )
         ]
@@ -179,17 +180,17 @@ class _Jointly(Projection):
         self.inner = inner = BasisProjection(terms, target, Metric(), free, None, keep, False)
         self.coef, self.rank = [inner.coef.reshape(self.shape)], [inner.rank]
         self.residual, self.magnitude = inner.residual, inner.magnitude
-        self.degenerate, self.free_count = jnp.bool_(False), inner.free_count
+        self.degenerate, self.free_count = np.False_, inner.free_count
 
     def _flat(self, values: Arrays) -> Array:
-        return jnp.concatenate([white.ravel() for white in _whitened(self.metrics, values)])
+        return xp.concatenate([white.ravel() for white in _whitened(self.metrics, values)])
 
     def _terms(self, features: Features) -> Terms:
         def column(gain: Array) -> Array:
             return self._flat(self.gains.predict(features, [gain.reshape(self.shape)]))
 
-        each = jnp.eye((*self.shape, 1)[0], dtype=features[0].dtype)
-        return Terms(jax.vmap(column, out_axes=1)(each), None)
+        each = xp.eye((*self.shape, 1)[0], dtype=features[0].dtype)
+        return Terms(map_rows(column, each).T, None)
 
     def tangent(self, change: Features) -> tuple[Array, Array]:
         return self.inner.tangent(self._terms(change))

@@ -3,21 +3,23 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import require_broadcast
+from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.trees import Node, static
 from varpro_jax._linalg.dense import adjoint, epsilon, equilibrated, matmul
-from varpro_jax._linalg.inputs import require_broadcast
+from varpro_jax._linalg.factorizations import eigh, inverse_cholesky
 
 
-class Restrictions(eqx.Module):
+class Restrictions(Node):
     lower: Array | None  # shaped like coef; both bounds are set, or neither
     upper: Array | None
     penalty: Array | None  # (p, p)
-    shape: tuple[int, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = static()
 
     @classmethod
     def of(
@@ -27,73 +29,73 @@ class Restrictions(eqx.Module):
 
         def bound(value: Any, name: str, default: float) -> Array:
             if isinstance(value, list | tuple):
-                value = jnp.asarray([default if entry is None else entry for entry in value])
+                value = xp.asarray([default if entry is None else entry for entry in value])
             value = default if value is None else value
-            if len(shape) == 2 and jnp.shape(value) == shape[:1]:
+            if len(shape) == 2 and np.shape(value) == shape[:1]:
                 value = value[:, None]
-            return jnp.broadcast_to(require_broadcast(value, shape, name, "coef"), shape).astype(
+            return xp.broadcast_to(require_broadcast(value, shape, name, "coef"), shape).astype(
                 real
             )
 
         if lower is not None or upper is not None:
             if real != dtype:
                 raise TypeError("lower and upper need real coefficients, but these are complex.")
-            lower, upper = bound(lower, "lower", -jnp.inf), bound(upper, "upper", jnp.inf)
+            lower, upper = bound(lower, "lower", -np.inf), bound(upper, "upper", np.inf)
         if penalty is not None:
-            penalty, p = jnp.asarray(penalty), shape[0]
+            penalty, p = xp.asarray(penalty), shape[0]
             if penalty.shape not in ((), (p,), (p, p)):
                 raise ValueError(
                     f"penalty must be a number or have shape ({p},) or ({p}, {p}), got "
                     f"{penalty.shape}."
                 )
-            penalty = (penalty if penalty.ndim == 2 else penalty * jnp.eye(p)).astype(dtype)
+            penalty = (penalty if penalty.ndim == 2 else penalty * xp.eye(p)).astype(dtype)
         return cls(lower, upper, penalty, shape)
 
     def cost(self, coef: Array) -> Any:
         """½ cᴴΛc, summed over the columns."""
         if self.penalty is None:
             return 0.0
-        return 0.5 * jnp.sum(jnp.conj(coef) * matmul(self.penalty, coef)).real
+        return 0.5 * xp.sum(xp.conj(coef) * matmul(self.penalty, coef)).real
 
     def penalty_root(self) -> Array | None:
         """B with BᴴB = Λ. Its derivative follows only changes within the range of Λ."""
         if self.penalty is None:
             return None
-        scaled, scale = equilibrated(jax.lax.stop_gradient(self.penalty))
-        values, vectors = jnp.linalg.eigh(scaled)
+        scaled, scale = equilibrated(frozen(self.penalty))
+        values, vectors = eigh(scaled)
         keep = values > 8 * epsilon(scale) * values[-1]
-        roots = jnp.sqrt(jnp.where(keep, values, 1))
+        roots = xp.sqrt(xp.where(keep, values, 1))
         whiten = keep / roots * vectors / scale[:, None]
-        inside = matmul(adjoint(whiten), matmul(self.penalty, whiten)) + jnp.diag(~keep).astype(
+        inside = matmul(adjoint(whiten), matmul(self.penalty, whiten)) + xp.diag(~keep).astype(
             whiten.dtype
         )
         frozen_root = (keep * roots)[:, None] * adjoint(vectors) * scale
-        return matmul(adjoint(jnp.linalg.cholesky(inside)), frozen_root)
+        return matmul(matmul(inverse_cholesky(inside), inside), frozen_root)
 
     def at_bound(self, coef: Array) -> Array:
         if self.lower is None or self.upper is None:
-            return jnp.zeros(coef.shape, bool)
+            return xp.zeros(coef.shape, bool)
         return (coef <= self.lower) | (coef >= self.upper)
 
     def carried(self, coef: Array) -> Array:
         if self.lower is None or self.upper is None:
             return coef
-        return jnp.where(
-            coef <= self.lower, self.lower, jnp.where(coef >= self.upper, self.upper, coef)
+        return xp.where(
+            coef <= self.lower, self.lower, xp.where(coef >= self.upper, self.upper, coef)
         )
 
     def checks(self) -> Iterator[Check]:
         if self.lower is not None and self.upper is not None:
-            empty = ~(self.lower <= self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf)
+            empty = ~(self.lower <= self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
             yield Check(
                 empty,
                 "The bounds on {} leave no value: lower is above upper, or one is NaN.",
                 "coef",
             )
         if self.penalty is not None:
-            scaled, scale = equilibrated(jax.lax.stop_gradient(self.penalty))
+            scaled, scale = equilibrated(frozen(self.penalty))
             slack = epsilon(scale) ** 0.5
-            symmetric = jnp.all(jnp.abs(scaled - adjoint(scaled)) <= slack)
-            positive = jnp.linalg.eigvalsh(scaled)[0] >= -slack
+            symmetric = xp.all(xp.abs(scaled - adjoint(scaled)) <= slack)
+            positive = eigh(scaled)[0][0] >= -slack
             message = "{} must be finite, symmetric and positive semi-definite."
             yield Check(~(symmetric & positive), message, "penalty")

@@ -3,22 +3,27 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.dense import as_real_vector, epsilon, has_forward_mode, matmul, positive_or
-from varpro_jax._linalg.inputs import (
+from varpro_jax._jax.derivatives import has_forward_mode, without_derivatives
+from varpro_jax._jax.inputs import (
     PyTree,
     as_args,
     as_floats,
     as_seed,
+    is_numeric,
     real_dtype,
     require_callable,
 )
-from varpro_jax._linalg.staging import as_function, compiled, without_derivatives
+from varpro_jax._jax.program import Bound, trace_with
+from varpro_jax._jax.running import compiled
+from varpro_jax._jax.trees import as_function
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.dense import as_real_vector, epsilon, matmul, positive_or
 
 Function = Callable[[PyTree, PyTree], PyTree]
 
@@ -26,11 +31,8 @@ Function = Callable[[PyTree, PyTree], PyTree]
 class _Trial:
     """A function between real vectors, with a random direction in each of its two spaces."""
 
-    def __init__(self, fn: Function, x: PyTree, args: PyTree, seed: Array) -> None:
-        coordinates = Coordinates.of(x, real_dtype(x))
-        self.function = lambda v: as_real_vector(
-            jax.tree.map(jnp.asarray, as_floats(fn(coordinates.unravel(v), args)))
-        )
+    def __init__(self, function: Bound, x: PyTree, seed: Array) -> None:
+        coordinates, self.function = Coordinates.of(x, real_dtype(x)), function
         self.x = coordinates.ravel(x)
         value, pull = jax.vjp(self.function, self.x)
         first, second = jax.random.split(jax.random.key(seed))
@@ -79,7 +81,17 @@ def _run(test: Callable[..., Array], *inputs: Any) -> Array:
 
 def _check(test: Callable[..., Array], fn: Function, x: PyTree, args: PyTree, seed: int) -> Array:
     require_callable(fn, "fn", "fn(x, args)")
-    return _run(test, as_function(fn), as_floats(x), as_args(args), as_seed(seed))
+    x = as_floats(x)
+    coordinates = Coordinates.of(x, real_dtype(x))
+
+    def between_vectors(given: Any, v: Array) -> Array:
+        fn, args = given
+        return as_real_vector(
+            jax.tree.map(jnp.asarray, as_floats(fn(coordinates.unravel(v), args)))
+        )
+
+    function = trace_with(between_vectors, (as_function(fn), as_args(args)), coordinates.unit)
+    return _run(test, function, eqx.filter(x, is_numeric), as_seed(seed))
 
 
 def check_adjoint(fn: Function, x: PyTree, args: PyTree = None, seed: int = 0) -> Array:

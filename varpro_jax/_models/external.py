@@ -11,9 +11,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.dense import epsilon, positive_or
-from varpro_jax._linalg.inputs import (
+from varpro_jax._jax.derivatives import with_derivative
+from varpro_jax._jax.inputs import (
     PyTree,
     as_args,
     as_arrays,
@@ -22,7 +21,11 @@ from varpro_jax._linalg.inputs import (
     real_dtype,
     require_callable,
 )
-from varpro_jax._linalg.staging import Packed, as_function
+from varpro_jax._jax.namespace import frozen
+from varpro_jax._jax.running import compiled
+from varpro_jax._jax.trees import Packed, as_function
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.dense import epsilon, positive_or
 
 
 class _Simulator:
@@ -64,7 +67,7 @@ class _Layout:
             for leaf in leaves
         ]
         self.leaves = [
-            jax.ShapeDtypeStruct(jnp.shape(leaf), kind)
+            jax.ShapeDtypeStruct(np.shape(leaf), kind)
             for leaf, kind in zip(leaves, kinds, strict=True)
         ]
         self.dtype = dtype
@@ -179,20 +182,27 @@ ad.primitive_transposes[_derivative] = _transpose
 batching.primitive_batchers[_derivative] = _batch
 
 
-@eqx.filter_custom_jvp
-def _simulate(x: Array, args: tuple[Array, ...], *, simulator: _Simulator) -> Array:
-    return simulator.call("forward", x, None, args)
+class _Rule(NamedTuple):
+    simulator: _Simulator
+
+    def __call__(self, inputs: Any, tangents: Any, _: Array) -> Array:
+        if jax.tree.leaves(tangents[1]):
+            raise TypeError(
+                "A model from vp.external has no derivative in args. Put those values in x."
+            )
+        x, args = inputs
+        return _derivative.bind(x, tangents[0], *args, kind=_Kind(self.simulator, "linearized", 1))
 
 
-@_simulate.def_jvp
-def _simulate_jvp(primals: Any, tangents: Any, *, simulator: _Simulator) -> tuple[Array, Array]:
-    if jax.tree.leaves(tangents[1]):
-        raise TypeError(
-            "A model from vp.external has no derivative in args. Put those values in x."
-        )
-    x, args = primals
-    change = _derivative.bind(x, tangents[0], *args, kind=_Kind(simulator, "linearized", 1))
-    return _simulate(x, args, simulator=simulator), change
+@compiled
+def _simulate(functions: "_External", x: PyTree, args: PyTree) -> PyTree:
+    """The user's functions are called at run time, so compiled code cannot make them stale."""
+    packed = Packed.of(args)
+    simulator = _Simulator(functions, x, packed)
+    vector = simulator.layouts["x"].vector(jax.tree.leaves(x))
+    arrays = tuple(map(jnp.asarray, packed.dynamic))
+    result = simulator.call("forward", frozen(vector), None, frozen(arrays))
+    return simulator.layouts["y"].tree(with_derivative(_Rule(simulator), (vector, arrays), result))
 
 
 class _External(eqx.Module):
@@ -203,11 +213,7 @@ class _External(eqx.Module):
     shapes: tuple[jax.ShapeDtypeStruct, ...] = eqx.field(static=True)
 
     def __call__(self, x: PyTree, args: PyTree = None) -> PyTree:
-        x, packed = as_floats(x), Packed.of(as_args(args))
-        simulator = _Simulator(self, x, packed)
-        vector = simulator.layouts["x"].vector(jax.tree.leaves(x))
-        arrays = tuple(map(jnp.asarray, packed.dynamic))
-        return simulator.layouts["y"].tree(_simulate(vector, arrays, simulator=simulator))
+        return _simulate(self, as_floats(x), as_args(args))
 
 
 def external(
@@ -245,7 +251,7 @@ def external(
         raise TypeError(
             f"like must be an array shaped like the data, such as y itself, got {like!r}."
         )
-    shapes = tuple(jax.ShapeDtypeStruct(jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
     return _External(
         as_function(forward), as_function(linearized), as_function(transposed), structure, shapes
     )

@@ -9,25 +9,27 @@ and Kaufman's leaves out the second term. The two terms are orthogonal.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from varpro_jax._data import Metric, weigh
+from varpro_jax._jax.derivatives import tangent_of, with_derivative
+from varpro_jax._jax.namespace import frozen, map_rows, xp
 from varpro_jax._linalg.bounded import bounded_least_squares
-from varpro_jax._linalg.data import Metric, weigh
 from varpro_jax._linalg.dense import (
     abs_squared,
     adjoint,
     as_real_vector,
     epsilon,
+    identity,
+    inner_products,
     matmul,
     positive_or,
 )
+from varpro_jax._linalg.factorizations import inverse, qr
 from varpro_jax._linalg.projection import factorize, inverse_gram, least_squares, pseudoinverse
-from varpro_jax._linalg.rules import lasting
-from varpro_jax._linalg.tiny import product
 from varpro_jax._models.base import NormalEquations, Spread
 from varpro_jax._models.coefficients import Restrictions
 
@@ -45,9 +47,9 @@ class Terms(NamedTuple):
 
     def predict(self, coef: Array) -> Array:
         if self.basis.ndim == 3:
-            linear = jnp.sum(self.basis * coef.T[:, None, :], axis=-1).T
+            linear = xp.sum(self.basis * coef.T[:, None, :], axis=-1).T
         else:
-            linear = (product if coef.ndim == 1 else matmul)(self.basis, coef)
+            linear = matmul(self.basis, coef)
         return linear if self.offset is None else linear + self.offset_like(coef.ndim)
 
 
@@ -70,9 +72,9 @@ class _Shared:
         return (rows if self.row_mixing is None else matmul(self.row_mixing, rows))[None]
 
     def columns(self, values: Array) -> Array:
-        values = jnp.broadcast_to(values, self.y_shape).reshape(self.y_shape[0], -1)
+        values = xp.broadcast_to(values, self.y_shape).reshape(self.y_shape[0], -1)
         if self.across.weights is not None:
-            values = jnp.where(self.across.weights == 0, 0, values)
+            values = xp.where(self.across.weights == 0, 0, values)
         return self.design(values)
 
     def to_batch(self, coef: Array) -> Array:
@@ -95,10 +97,10 @@ class _PerColumn(_Shared):
     def design(self, basis: Array) -> Array:
         weights = self.metric.weights
         rows = weigh(basis, None if weights is None else weights.T[..., None])
-        return jnp.broadcast_to(rows, (*self.y_shape[::-1], basis.shape[-1]))
+        return xp.broadcast_to(rows, (*self.y_shape[::-1], basis.shape[-1]))
 
     def columns(self, values: Array) -> Array:
-        return self.design(jnp.broadcast_to(values, self.y_shape).T[..., None])
+        return self.design(xp.broadcast_to(values, self.y_shape).T[..., None])
 
     def to_batch(self, coef: Array) -> Array:
         return coef.T[..., None]
@@ -115,10 +117,10 @@ class _Coupled(_PerColumn):
             return self.columns(Terms(basis, None).predict(self.from_batch(coef)))[0, :, 0]
 
         size = basis.shape[-1] * math.prod(self.y_shape[1:])
-        return jax.vmap(column, out_axes=1)(jnp.eye(size, dtype=basis.dtype))[None]
+        return map_rows(column, xp.eye(size, dtype=basis.dtype)).T[None]
 
     def columns(self, values: Array) -> Array:
-        whitened = self.metric._replace(level=1.0).whiten(jnp.broadcast_to(values, self.y_shape))
+        whitened = self.metric._replace(level=1.0).whiten(xp.broadcast_to(values, self.y_shape))
         return whitened.reshape(1, -1, 1)
 
     def to_batch(self, coef: Array) -> Array:
@@ -128,7 +130,7 @@ class _Coupled(_PerColumn):
         return coef.reshape(*self.y_shape[1:], -1).T
 
     def tiled(self, matrix: Array) -> Array:
-        return jnp.kron(jnp.eye(math.prod(self.y_shape[1:]), dtype=matrix.dtype), matrix)
+        return xp.kron(xp.eye(math.prod(self.y_shape[1:]), dtype=matrix.dtype), matrix)
 
 
 def _layout(
@@ -167,12 +169,12 @@ class BasisProjection:
 
         design = layout.design(terms.basis.astype(self.dtype))
         if root is not None:
-            rows = jnp.broadcast_to(layout.tiled(root), (len(design), *2 * [self.penalty_rows]))
-            design = jnp.concatenate([design, rows], axis=1)
+            rows = xp.broadcast_to(layout.tiled(root), (len(design), *2 * [self.penalty_rows]))
+            design = xp.concatenate([design, rows], axis=1)
         offset = 0 if terms.offset is None else terms.offset_like(self.ndim)
         columns = self._padded(layout.columns(target - offset))
 
-        held, free = jnp.zeros((), self.dtype), jnp.ones((len(design), design.shape[2]), bool)
+        held, free = xp.zeros((), self.dtype), xp.ones((len(design), design.shape[2]), bool)
         free_design, rest = design, columns
         if limits.lower is not None and limits.upper is not None:
             if solved is None:
@@ -182,7 +184,7 @@ class BasisProjection:
             free = ~layout.to_batch(limits.at_bound(solved))[..., 0]
             found = layout.to_batch(limits.carried(solved))
             # The product keeps the NaN of a failed solve, which has no entry at a bound.
-            held = jnp.where(free[..., None], 0 * jax.lax.stop_gradient(found), found)
+            held = xp.where(free[..., None], 0 * frozen(found), found)
             free_design, rest = design * free[:, None, :], columns - matmul(design, held)
 
         self.free, factors = free, factorize(free_design)
@@ -193,30 +195,27 @@ class BasisProjection:
             coef = least_squares(free_design, rest, factors) + held
             if root is not None and limits.penalty is not None:
                 shortfall = limits.penalty - matmul(adjoint(root), root)
-                coef = _follow_penalty(coef, layout.tiled(shortfall), free_design)
+                inputs = coef, layout.tiled(shortfall), free_design, factors
+                coef = with_derivative(_penalty_rule, inputs, coef)
         self.coef = layout.from_batch(coef)
         self.white_coef = layout.across.whiten(coef)
         self.residual = layout.across.whiten(columns - matmul(design, coef))
 
-        sizes = jnp.sum(abs_squared(self.white_coef * factors.norms[..., None]))
-        outside = 0 if terms.offset is None else jnp.sum(abs_squared(metric.whiten(target)))
-        self.magnitude = jnp.sqrt(
-            sizes + outside + jnp.sum(abs_squared(layout.across.whiten(rest - columns)))
+        sizes = xp.sum(abs_squared(self.white_coef * factors.norms[..., None]))
+        outside = 0 if terms.offset is None else xp.sum(abs_squared(metric.whiten(target)))
+        self.magnitude = xp.sqrt(
+            sizes + outside + xp.sum(abs_squared(layout.across.whiten(rest - columns)))
         )
-        ill = factors.conditioning < epsilon(sizes) ** 0.5
-        self.degenerate = jnp.any((factors.rank < jnp.sum(free, axis=1)) | ill)
+        ill = factors.is_ill_conditioned
+        self.degenerate = xp.any((factors.rank < xp.sum(free, axis=1)) | ill)
         self.rank = factors.rank if type(layout) is _PerColumn else factors.rank[0]
         used = (
-            jnp.ones(coef.shape[2]) if layout.across.weights is None else layout.across.weights != 0
+            xp.ones(coef.shape[2]) if layout.across.weights is None else layout.across.weights != 0
         )
-        self.free_count = (
-            jnp.sum(factors.rank) * jnp.sum(used) * (2 if jnp.iscomplexobj(coef) else 1)
-        )
+        self.free_count = xp.sum(factors.rank) * xp.sum(used) * (2 if np.iscomplexobj(coef) else 1)
 
     def _padded(self, rows: Array) -> Array:
-        return (
-            jnp.pad(rows, ((0, 0), (0, self.penalty_rows), (0, 0))) if self.penalty_rows else rows
-        )
+        return xp.pad(rows, ((0, 0), (0, self.penalty_rows), (0, 0))) if self.penalty_rows else rows
 
     def _design(self, basis: Array) -> Array:
         return self._padded(self.layout.design(basis.astype(self.dtype)))
@@ -230,14 +229,14 @@ class BasisProjection:
 
     def _turn(self, change: Terms) -> Array:
         """The second term of Golub and Pereyra, in the orthonormal basis of the range."""
-        overlap = matmul(adjoint(self._design(change.basis)), self.residual)
+        overlap = inner_products(self._design(change.basis), self.residual)
         return matmul(adjoint(self.factors.root), overlap)
 
     def tangent(self, change: Terms) -> tuple[Array, Array]:
         raw = self._held_change(change)
         projected = self.factors.remove_range(raw)
         if self.exact:
-            projected += matmul(self.factors.range, self._turn(change))
+            projected = projected + matmul(self.factors.range, self._turn(change))
         return projected, raw
 
     def normal_equations(self, jacobian: Terms) -> NormalEquations:
@@ -250,11 +249,11 @@ class BasisProjection:
         if columns > p + 1 and by_row:
             raw, residual = self._compressed(jacobian)
         else:
-            raw, residual = jax.vmap(self._held_change)(jacobian), self.residual
-        equations = NormalEquations.of(jax.vmap(self.factors.remove_range)(raw), raw, residual)
+            raw, residual = map_rows(self._held_change, jacobian), self.residual
+        equations = NormalEquations.of(map_rows(self.factors.remove_range, raw), raw, residual)
         if not self.exact:
             return equations
-        turn = as_real_vector(jax.vmap(self._turn)(jacobian), 1)
+        turn = as_real_vector(map_rows(self._turn, jacobian), 1)
         return equations._replace(matrix=equations.matrix + matmul(turn, turn.T))
 
     def _compressed(self, jacobian: Terms) -> tuple[Array, Array]:
@@ -264,17 +263,17 @@ class BasisProjection:
         """
         coef = self.white_coef[0]
         if jacobian.offset is not None:  # one more column, whose coefficient is 1
-            coef = jnp.concatenate([coef, self.layout.across.whiten(jnp.ones_like(coef[:1]))])
-        q, r = jnp.linalg.qr(adjoint(coef))
+            coef = xp.concatenate([coef, self.layout.across.whiten(xp.ones_like(coef[:1]))])
+        q, r = qr(adjoint(coef))
 
         def change(terms: Terms) -> Array:
             basis = terms.basis
             if terms.offset is not None:
-                column = jnp.broadcast_to(terms.offset_like(2), (len(basis), 1))
-                basis = jnp.concatenate([basis, column], axis=1)
+                column = xp.broadcast_to(terms.offset_like(2), (len(basis), 1))
+                basis = xp.concatenate([basis, column], axis=1)
             return matmul(self._design(basis), adjoint(r))
 
-        return jax.vmap(change)(jacobian), matmul(self.residual, q)
+        return map_rows(change, jacobian), matmul(self.residual, q)
 
     def _unwhitened(self, coef: Array) -> Array:
         return self.layout.from_batch(self.layout.across.unwhiten(coef))
@@ -287,41 +286,27 @@ class BasisProjection:
         factors, layout = self.factors, self.layout
 
         def as_coef(directions: Array, convert: Callable[[Array], Array]) -> Array:
-            return jax.vmap(lambda d: convert(jnp.broadcast_to(d[..., None], shape)), 2)(directions)
+            rows = xp.moveaxis(directions, 2, 0)
+            return map_rows(lambda row: convert(xp.broadcast_to(row[..., None], shape)), rows)
 
         nulls = factors.null * self.free[..., None]
-        sizes = jnp.sum(jnp.abs(nulls) * factors.norms[..., None], axis=1, keepdims=True)
+        sizes = xp.sum(xp.abs(nulls) * factors.norms[..., None], axis=1, keepdims=True)
         nulls = as_coef(nulls / positive_or(sizes, epsilon(sizes) ** 2), self._unwhitened)
         if layout.across.weights is not None:  # a column of y that has no data
-            each = jnp.eye(shape[1], dtype=self.dtype)[None] / epsilon(sizes) ** 2
-            nulls = jnp.where(layout.across.weights == 0, as_coef(each, layout.from_batch), nulls)
-        blocks = jnp.broadcast_to(jnp.arange(batch * columns).reshape(batch, 1, columns), shape)
+            each = xp.eye(shape[1], dtype=self.dtype)[None] / epsilon(sizes) ** 2
+            nulls = xp.where(layout.across.weights == 0, as_coef(each, layout.from_batch), nulls)
+        blocks = xp.broadcast_to(xp.arange(batch * columns).reshape(batch, 1, columns), shape)
         return Spread(as_coef(factors.root, self._unwhitened), layout.from_batch(blocks), nulls)
 
 
-@lasting(jax.custom_jvp)
-def _zeroed(rounding: Array) -> Array:
-    """Exactly zero in value, with the derivative kept."""
-    return jnp.zeros_like(rounding)
+def _penalty_rule(inputs: Any, tangents: Any, _: Array) -> Array:
+    """The derivative of the coefficients, with that in the part of Λ that its root cannot follow."""
 
-
-_zeroed.def_jvp(lambda primals, tangents: (_zeroed(*primals), tangents[0]))
-
-
-@lasting(jax.custom_jvp)
-def _follow_penalty(coef: Array, penalty: Array, design: Array) -> Array:
-    """The identity on `coef`, with the derivative in the part of Λ that its root cannot follow."""
-    return coef
-
-
-@_follow_penalty.def_jvp
-def _follow_penalty_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    def exactly(coef: Array, penalty: Array, design: Array) -> Array:
+    def exactly(inputs: Any) -> Array:
         # (ΦᴴΦ + Λ + Δ)⁻¹ = (I + M Δ)⁻¹ M, where M is the inverse at Δ = 0.
-        inverse, _ = pseudoinverse(design)
-        shift = inverse_gram(inverse, _zeroed(penalty))
-        return jnp.linalg.solve(jnp.eye(len(penalty), dtype=shift.dtype) + shift, coef)
+        coef, shortfall, design, factors = inputs
+        zero = with_derivative(lambda _, change, __: change, shortfall, xp.zeros_like(shortfall))
+        shift = inverse_gram(pseudoinverse(design, factors)[0], zero)
+        return matmul(inverse(identity(len(zero), shift.dtype) + shift), coef)
 
-    return jax.jvp(exactly, primals, tangents)
+    return tangent_of(exactly, inputs, tangents)[1]

@@ -5,14 +5,16 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.dense import epsilon, power_of_two
-from varpro_jax._linalg.inputs import PyTree, require_callable
-from varpro_jax._linalg.rules import lasting
-from varpro_jax._linalg.staging import as_function, frozen, tangent_of
-from varpro_jax._linalg.tiny import inverse_cholesky, product
-from varpro_jax._models.adjustment import Normal, adjust, adjustment_change
+from varpro_jax._jax.derivatives import Operator, implicit_root, tangent_of
+from varpro_jax._jax.inputs import PyTree, require_callable
+from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.trees import Node, as_function
+from varpro_jax._linalg.dense import columns_of, diagonal, epsilon, matmul, power_of_two
+from varpro_jax._linalg.factorizations import inverse, inverse_cholesky
+from varpro_jax._models.adjustment import Normal, adjust, optimality
 
 
 class Implicit(eqx.Module):
@@ -46,21 +48,19 @@ class Implicit(eqx.Module):
         require_callable(self.f, "f", "f(x, row, args)")
 
 
-class Row(eqx.Module):
+class Row(Node):
     """One row's relations at x, as a function of its whitened adjustment u."""
 
     relation: Callable[[Array, Array], Array]
     x: Array
     observed: Array
-    root: (
-        Array  # standard deviations shaped like `observed`, or roots of its last axis's covariance
-    )
+    root: Array  # deviations shaped like `observed`, or roots of its last axis's covariance
 
     def adjusted(self, u: Array) -> Array:
         u = u.reshape(self.observed.shape)
         if self.root.ndim == u.ndim:
             return self.observed + self.root * u
-        return self.observed + jnp.vectorize(product, signature="(a,b),(b)->(a)")(self.root, u)
+        return self.observed + jnp.vectorize(matmul, signature="(a,b),(b)->(a)")(self.root, u)
 
     def __call__(self, u: Array) -> Array:
         return self.relation(self.x, self.adjusted(u))
@@ -74,7 +74,7 @@ class Row(eqx.Module):
         return (
             self.root
             if self.root.ndim == self.observed.ndim
-            else jnp.linalg.norm(self.root, axis=-1)
+            else xp.linalg.norm(self.root, axis=-1)
         )
 
     def solve(self, size: Array) -> Array:
@@ -90,22 +90,25 @@ class Row(eqx.Module):
             return self.relation(self.x, start + noisy * change.reshape(start.shape))
 
         plain, white = Normal.at(in_data_units, self.zero), Normal.at(lambda u: self(u), u)
-        return jnp.sum(jnp.log(jnp.diagonal(plain.whiten) / jnp.diagonal(white.whiten)))
+        return jnp.sum(jnp.log(diagonal(plain.whiten) / diagonal(white.whiten)))
 
 
-@lasting(eqx.filter_custom_jvp)
 def adjustment(row: Row, found: Array) -> Array:
     """The solution of `row.solve`, as a differentiable function of the row."""
-    return found
+    normal = Normal.at(frozen(row), frozen(found))
+    unknowns = jnp.concatenate([found, -matmul(normal.rows, found)])
+    return implicit_root(_optimality, _solve_dense, (row, normal.whiten), unknowns)[: found.size]
 
 
-@adjustment.def_jvp
-def _adjustment_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    row, u = primals[0], adjustment(*primals)
-    return u, adjustment_change(row, u, lambda function: tangent_of(function, row, tangents[0])[1])
+def _optimality(inputs: tuple[Row, Array], unknowns: Array) -> Array:
+    return optimality(*inputs, unknowns)
 
 
-@lasting(eqx.filter_custom_jvp)
+def _solve_dense(operator: Operator, rhs: Array) -> Array:
+    return matmul(rhs, inverse(columns_of(operator, rhs)))
+
+
+@eqx.filter_custom_jvp
 def distance(row: Row, found: Array) -> Array:
     """The signed distance ρ of a row from the surface, with ‖ρ‖ = ‖u‖.
 
@@ -113,24 +116,25 @@ def distance(row: Row, found: Array) -> Array:
     rotation of ρ, so only functions of ‖ρ‖ may be differentiated. It gives the Gauss–Newton matrix
     Aᵀ (B Bᵀ)⁻¹ A, where A = ∂c/∂x.
     """
-    return Normal.at(lambda u: row(u), found).distance(found)
+    u = adjustment(row, found)
+    return Normal.at(row, u).distance(u)
 
 
 @distance.def_jvp
 def _distance_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     row, u = primals[0], adjustment(*primals)
-    normal = Normal.at(lambda u: row(u), u)
+    normal = Normal.at(row, u)
     _, change = tangent_of(lambda row: row(u), row, tangents[0])
-    return normal.distance(u), product(normal.whiten, change)
+    return normal.distance(u), matmul(normal.whiten, change)
 
 
 def covariance_root(cov: Array) -> Array:
     """L with cov = L Lᵀ, where a coordinate of zero variance is exact."""
-    exact = jnp.diagonal(cov) == 0
-    unit = power_of_two(jnp.sqrt(jnp.abs(jnp.diagonal(cov))))
+    exact = diagonal(cov) == 0
+    unit = power_of_two(jnp.sqrt(jnp.abs(diagonal(cov))))
     scaled = cov / unit / unit[:, None]
-    root = product(scaled, inverse_cholesky(scaled + jnp.diag(exact).astype(cov.dtype)).T)
+    root = matmul(scaled, inverse_cholesky(scaled + jnp.diag(exact).astype(cov.dtype)).T)
     valid = jnp.all(jnp.abs(scaled - scaled.T) <= epsilon(cov) ** 0.5) & jnp.all(
         ~exact | (cov == 0)
     )
-    return jnp.where(valid, unit[:, None] * root, jnp.nan)
+    return jnp.where(valid, unit[:, None] * root, np.nan)

@@ -5,14 +5,15 @@ reaches an operation not known to be affine, and two conflict once they are mult
 left, without a conflict among the rest, is linear. No number is ever looked at.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import Literal
+
+from varpro_jax._jax.program import Code
 
 # Indices and conditions are integers or booleans, so what they depend on is nonlinear already.
 _AFFINE = frozenset(
@@ -93,14 +94,25 @@ def _is_affine(equation: Any) -> bool:
     return name in _AFFINE or (name == "integer_pow" and options["y"] == 1)
 
 
-def linear_entries(function: Callable[[Array], Any], vector: Array) -> tuple[bool, ...]:
-    """For each entry of the vector, whether it is one of a set that the function is affine in."""
+@functools.lru_cache(maxsize=64)
+def linear_entries(code: Code, count: int) -> tuple[bool, ...]:
+    """For each entry of the last `count` inputs, whether it is of a set that the code is affine in.
+
+    None is if the result is complex, as its coefficients would be complex too.
+    """
+    others = len(code.input_types) - count
+    inputs: list[Source] = [frozenset()] * others
+    size = 0
+    for own in code.input_types[others:]:
+        inputs.append(size + np.arange(own.size).reshape(own.shape))
+        size += own.size
+    if jnp.issubdtype(code.shapes.dtype, jnp.complexfloating):
+        return (False,) * size
     analysis = _Analysis()
-    traced = jax.make_jaxpr(function)(vector)
-    outputs = analysis.through(traced.jaxpr, [np.arange(vector.size)])
+    outputs = analysis.through(code.jaxpr, inputs)
     candidates = frozenset().union(*map(_members, outputs)) - analysis.nonlinear
     conflicting: set[int] = set()
     for left, right in analysis.products:
         if left & candidates and right & candidates:
             conflicting |= left | right
-    return tuple(i in candidates and i not in conflicting for i in range(vector.size))
+    return tuple(i in candidates and i not in conflicting for i in range(size))

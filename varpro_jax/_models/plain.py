@@ -1,14 +1,18 @@
 """A model with no coefficients."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
-from varpro_jax._linalg.data import Arrays, Dataset, Metric
-from varpro_jax._linalg.dense import as_real_vector, gram, matmul, sum_of_squares
-from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import map_rows, xp
+from varpro_jax._jax.trees import Node
+from varpro_jax._linalg.dense import as_real_vector, matmul, sum_of_squares
+from varpro_jax._linalg.factorizations import gram
 from varpro_jax._models.base import (
     Features,
     LinearPart,
@@ -22,6 +26,10 @@ from varpro_jax._models.base import (
 
 class Plain(Model):
     function: Callable[[PyTree, PyTree], PyTree]
+
+    @property
+    def is_traced(self) -> bool:
+        return isinstance(self.function, Node)
 
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         return one_for_each(self.function(x, args), structure, "model(x, args)")
@@ -53,8 +61,8 @@ class _Identity(Projection):
         self.metrics, self.types = metrics, [target.dtype for target in targets]
         self.coef, self.rank, self.free_count = [], [], 0
         self.residual = self._whiten([y - f for y, f in zip(targets, features, strict=True)])
-        self.magnitude = jnp.sqrt(sum_of_squares(self._whiten(features)))
-        self.degenerate = jnp.bool_(False)
+        self.magnitude = xp.sqrt(sum_of_squares(self._whiten(features)))
+        self.degenerate = np.False_
 
     def _whiten(self, values: Arrays) -> Arrays:
         triples = zip(self.metrics, values, self.types, strict=True)
@@ -65,14 +73,12 @@ class _Identity(Projection):
         return whitened, whitened
 
     def normal_equations(self, jacobian: Features) -> NormalEquations:
-        matrix = gram(lambda: as_real_vector(jax.vmap(self._whiten)(jacobian), 1))
+        def rows() -> Array:
+            return as_real_vector(map_rows(self._whiten, jacobian), 1)
+
+        if any(metric.couples for metric in self.metrics):
+            return NormalEquations(gram(rows), -matmul(rows(), as_real_vector(self.residual)), None)
         # Whitening the residual twice is cheaper than keeping the whitened Jacobian.
-        like = [rows[0] for rows in jacobian]
-        (pull,) = jax.linear_transpose(lambda f: as_real_vector(self._whiten(f)), like)(
-            as_real_vector(self.residual)
-        )
-        gradient = -sum(
-            matmul(rows.reshape(len(rows), -1), own.ravel()).real
-            for rows, own in zip(jacobian, pull, strict=True)
-        )
-        return NormalEquations(matrix, jnp.asarray(gradient), None)
+        pairs = zip(jacobian, self._whiten(self.residual), strict=True)
+        slopes = [matmul(own.reshape(len(own), -1), r.ravel().conj()).real for own, r in pairs]
+        return NormalEquations(gram(rows), -functools.reduce(xp.add, slopes), None)

@@ -5,12 +5,12 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Metric
-from varpro_jax._linalg.inputs import PyTree, as_floats, broadcasts, require_callable, spread
-from varpro_jax._linalg.staging import as_function
+from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree, as_floats, broadcasts, require_callable, spread
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.trees import Node, as_function, static
 from varpro_jax._models.base import (
     Features,
     LinearPart,
@@ -84,6 +84,10 @@ class Separable(Model):
         self.lower, self.upper, self.penalty = as_floats((lower, upper, penalty))
         self.jacobian = jacobian
 
+    @property
+    def is_traced(self) -> bool:
+        return isinstance(self.basis, Node) and isinstance(self.offset, Node)
+
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         bases = one_for_each(self.basis(x, args), structure, "basis(x, args)", shared=True)
         if self.offset is None:
@@ -134,10 +138,13 @@ def _require_shapes(terms: Terms, dataset: Dataset) -> None:
 
 class _Coefficients(LinearPart):
     restrictions: list[Restrictions]
-    exact: bool = eqx.field(static=True)
+    exact: bool = static()
 
     def predict(self, features: Features, coef: Arrays) -> Arrays:
         return [terms.predict(c) for terms, c in zip(features, coef, strict=True)]
+
+    def predict_linear(self, features: Features, coef: Arrays) -> Arrays:
+        return self.predict([Terms(terms.basis, None) for terms in features], coef)
 
     def project(
         self,
@@ -153,7 +160,7 @@ class _Coefficients(LinearPart):
 
     def zero_coef(self, datasets: list[Dataset]) -> Arrays:
         pairs = zip(self.restrictions, datasets, strict=True)
-        return [jnp.zeros(limits.shape, dataset.y.dtype) for limits, dataset in pairs]
+        return [xp.zeros(limits.shape, dataset.y.dtype) for limits, dataset in pairs]
 
     def needed(self, features: Features, datasets: list[Dataset]) -> Features:
         def masks(terms: Terms, dataset: Dataset) -> Terms:
@@ -163,7 +170,7 @@ class _Coefficients(LinearPart):
                 return Terms(basis, None)
             shape = terms.offset_like(dataset.y.ndim).shape
             return Terms(
-                basis, jnp.broadcast_to(dataset.needed(shape), shape).reshape(terms.offset.shape)
+                basis, xp.broadcast_to(dataset.needed(shape), shape).reshape(terms.offset.shape)
             )
 
         return [masks(*pair) for pair in zip(features, datasets, strict=True)]
@@ -189,8 +196,8 @@ class _EachDataset(Projection):
         self.coef = [part.coef for part in parts]
         self.rank = [part.rank for part in parts]
         self.residual = [part.residual for part in parts]
-        self.magnitude = jnp.asarray(sum(part.magnitude for part in parts))
-        self.degenerate = jnp.any(jnp.stack([part.degenerate for part in parts]))
+        self.magnitude = xp.asarray(sum(part.magnitude for part in parts))
+        self.degenerate = xp.any(xp.stack([part.degenerate for part in parts]))
         self.free_count = sum(part.free_count for part in parts)
 
     def tangent(self, change: Features) -> tuple[Arrays, Arrays]:

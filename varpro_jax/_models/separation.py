@@ -5,23 +5,25 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._jax.inputs import PyTree, as_args, as_floats, real_dtype, require_callable
+from varpro_jax._jax.namespace import on_host, xp
+from varpro_jax._jax.program import trace
+from varpro_jax._jax.running import can_use_host
+from varpro_jax._jax.trees import Node, as_function, static
 from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.inputs import PyTree, as_args, as_floats, real_dtype, require_callable
-from varpro_jax._linalg.staging import as_function, compiled, explaining_mistakes
 from varpro_jax._models.linearity import linear_entries
 from varpro_jax._models.separable import Separable
 
 
-class _Split(eqx.Module):
+class Split(Node):
     """A function of x as one of its nonlinear entries and its linear ones."""
 
     function: Callable[[PyTree, PyTree], Any]
     coordinates: Coordinates
-    is_linear: tuple[bool, ...] = eqx.field(static=True)
+    is_linear: tuple[bool, ...] = static()
 
     def merge(self, nonlinear: Array, linear: Array) -> PyTree:
         """Each leaf is made only of the parts that it needs, so that no other gets a derivative."""
@@ -37,29 +39,31 @@ class _Split(eqx.Module):
                 first = int(at[0]) if at.size else 0
                 values = (linear if own.any() else nonlinear)[first : first + slot.size]
             else:
-                values = jnp.concatenate([nonlinear, linear])[at + own * len(nonlinear)]
+                values = xp.concatenate([nonlinear, linear])[at + own * len(nonlinear)]
             leaves.append(values.reshape(slot.shape))
         return self.coordinates.structure.unflatten(leaves)
 
     def at(self, nonlinear: Array, args: PyTree, linear: Array | None = None) -> Array:
-        linear = jnp.zeros(sum(self.is_linear), nonlinear.dtype) if linear is None else linear
-        return jnp.ravel(jnp.asarray(self.function(self.merge(nonlinear, linear), args)))
+        linear = xp.zeros(sum(self.is_linear), nonlinear.dtype) if linear is None else linear
+        return xp.ravel(xp.asarray(self.function(self.merge(nonlinear, linear), args)))
 
+    def offset(self, nonlinear: Array, args: PyTree) -> Array:
+        return self.at(nonlinear, args)
 
-class _Offset(eqx.Module):
-    split: _Split
-
-    def __call__(self, nonlinear: Array, args: PyTree) -> Array:
-        return self.split.at(nonlinear, args)
-
-
-class _Basis(_Offset):
-    def __call__(self, nonlinear: Array, args: PyTree) -> Array:
-        units = np.eye(sum(self.split.is_linear), dtype=nonlinear.dtype)
-        _, push = jax.linearize(lambda c: self.split.at(nonlinear, args, c), 0 * units[0])
+    def basis(self, nonlinear: Array, args: PyTree) -> Array:
+        units = np.eye(sum(self.is_linear), dtype=nonlinear.dtype)
+        _, push = jax.linearize(lambda c: self.at(nonlinear, args, c), 0 * units[0])
         if len(units) > 8:
             return jax.vmap(push, out_axes=-1)(units)
-        return jnp.stack([push(unit) for unit in units], axis=-1)
+        return xp.stack([push(unit) for unit in units], axis=-1)
+
+
+class _Part(eqx.Module):
+    split: Split
+    name: str = eqx.field(static=True)
+
+    def __call__(self, nonlinear: Array, args: PyTree) -> Array:
+        return getattr(self.split, self.name)(nonlinear, args)
 
 
 class Separation(eqx.Module):
@@ -72,34 +76,35 @@ class Separation(eqx.Module):
 
     model: Any
     x0: Array
-    _split: _Split = eqx.field(repr=False)
+    _split: Split = eqx.field(repr=False)
 
     @property
     def linear(self) -> PyTree:
         """Booleans shaped like the given x0: which entries are linear."""
-        marks = self._split.coordinates.unravel(jnp.array(self._split.is_linear), keep_others=False)
-        return jax.tree.map(jnp.asarray, marks)
+        marks = self._split.coordinates.unravel(xp.array(self._split.is_linear), keep_others=False)
+        return jax.tree.map(xp.asarray, marks)
 
     def merge(self, x: Array, coef: Array | None) -> PyTree:
         """A pytree like the given x0, from a fit's `x` and `coef` or from their standard errors."""
         return self._split.merge(x, x[:0] if coef is None else coef)
 
 
-@compiled
 def _separate(model: Any, x0: PyTree, args: PyTree) -> Separation:
     coordinates = Coordinates.of(x0, real_dtype(x0))
     if any(slot and slot.is_complex for slot in coordinates.slots) or not coordinates.unit.size:
         raise TypeError("x0 must hold real numbers, and at least one.")
     vector = coordinates.ravel(x0)
-    with explaining_mistakes():
-        output = jax.eval_shape(lambda v: as_floats(model(coordinates.unravel(v), args)), vector)
-        is_linear = linear_entries(lambda v: model(coordinates.unravel(v), args), vector)
-    if not isinstance(output, jax.ShapeDtypeStruct):
+
+    def of_vector(given: Any, v: Array) -> PyTree:
+        return as_floats(given[0](coordinates.unravel(v), given[1]))
+
+    code = trace(of_vector, (model, args), vector).code
+    if not isinstance(code.shapes, jax.ShapeDtypeStruct):
         raise ValueError("The model must return one array. For several, write a vp.Separable.")
-    if jnp.issubdtype(output.dtype, jnp.complexfloating):  # its coefficients would be complex
-        is_linear = (False,) * vector.size
-    split = _Split(model, coordinates, is_linear)
-    separable = Separable(_Basis(split), _Offset(split)) if any(is_linear) else _Offset(split)
+    is_linear = linear_entries(code, 1)
+    split = Split(model, coordinates, is_linear)
+    offset = _Part(split, "offset")
+    separable = Separable(_Part(split, "basis"), offset) if any(is_linear) else offset
     return Separation(separable, vector[np.flatnonzero(~np.array(is_linear))], split)
 
 
@@ -119,4 +124,9 @@ def separate(model: Callable[[PyTree, PyTree], Any], x0: PyTree, args: PyTree = 
     [3.0, 2.0, 1.0]
     """
     require_callable(model, "model", "model(x, args)")
-    return _separate(as_function(model), as_floats(x0), as_args(args))
+    inputs = as_function(model), as_floats(x0), as_args(args)
+    if not can_use_host(jax.tree.leaves(inputs)):
+        return _separate(*inputs)
+    with on_host():
+        found = _separate(*inputs)
+    return Separation(found.model, jax.device_put(found.x0), found._split)

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric
-from varpro_jax._linalg.inputs import PyTree
+from varpro_jax._data import Arrays, Dataset, Groups, Metric
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.trees import Node
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -26,7 +28,7 @@ class Working(NamedTuple):
     pull: Arrays | None = None  # None means the residual itself
 
 
-class Density(eqx.Module):
+class Density(Node):
     """A noise model for particular datasets. Residuals here are multiplied by their weights."""
 
     # Whether the metric is known beforehand, so that coefficients need only one solve.
@@ -79,7 +81,7 @@ class Density(eqx.Module):
 
     def half_widths(self, residual: Arrays, theta: PyTree, level: Array, normal: Array) -> Arrays:
         """The central interval of probability `level`; for a Gaussian, `normal` deviations."""
-        one = jnp.ones((), self.dtype)
+        one = xp.ones((), self.dtype)
         return [normal * metric.deviation(one) for metric in self.information(residual, theta)]
 
     def labels(self) -> Groups:
@@ -94,7 +96,7 @@ class Density(eqx.Module):
         return 0
 
     def at_floor(self, residual: Arrays, theta: PyTree) -> Array:
-        return jnp.bool_(False)
+        return np.False_
 
     def checks(self) -> Iterator[Check]:
         yield from ()
@@ -158,8 +160,8 @@ class Noise(eqx.Module):
 
 
 def per_group(value: Any, shape: tuple[int, ...], name: str, dtype: Any) -> Array:
-    value = jnp.asarray(value, dtype)
+    value = xp.asarray(value, dtype)
     if value.shape not in ((), shape):
         wanted = f" or have one entry for each of the {shape[0]} groups" if shape else ""
         raise ValueError(f"{name} must be a number{wanted}, got shape {value.shape}.")
-    return jnp.broadcast_to(value, shape)
+    return xp.broadcast_to(value, shape)

@@ -6,34 +6,36 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Metric, weigh
+from varpro_jax._data import Arrays, Dataset, Metric, weigh
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree, as_floats, as_seed, require_callable, spread
+from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.program import trace_with
+from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import (
     adjoint,
+    diagonal,
     epsilon,
     equilibrated,
     matmul,
     power_of_two,
     sum_of_squares,
 )
-from varpro_jax._linalg.inputs import PyTree, as_floats, as_seed, require_callable, spread
-from varpro_jax._linalg.staging import hoisted
+from varpro_jax._linalg.factorizations import inverse_cholesky
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise, Working
 
 
-def inverse_root(cov: Array) -> Array:
-    """L⁻¹, where cov = L Lᴴ. It is NaN unless cov is positive definite."""
-    factor = jnp.linalg.cholesky(cov)
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+def _pivots(matrix: Array) -> Array:
+    return diagonal(inverse_cholesky(matrix)).real ** -2
 
 
 def covariance_check(cov: Array, name: str) -> Check:
-    scaled, scale = equilibrated(jax.lax.stop_gradient(cov))
-    symmetric = jnp.all(jnp.abs(scaled - adjoint(scaled)) <= epsilon(scale) ** 0.5)
-    positive = jnp.all(jnp.diagonal(jnp.linalg.cholesky(scaled)).real ** 2 > 4 * epsilon(scale))
+    scaled, scale = equilibrated(frozen(cov))
+    symmetric = xp.all(xp.abs(scaled - adjoint(scaled)) <= epsilon(scale) ** 0.5)
+    positive = xp.all(_pivots(scaled) > 4 * epsilon(scale))
     return Check(
         ~(symmetric & positive), "{} must be finite, symmetric and positive definite.", name
     )
@@ -44,12 +46,12 @@ def _rows(values: Array) -> Array:
 
 
 def _present(dataset: Dataset) -> Array:
-    return _rows(jnp.broadcast_to(dataset.present, dataset.y.shape))
+    return _rows(xp.broadcast_to(dataset.present, dataset.y.shape))
 
 
 def _ragged_check(dataset: Dataset, expected: Any) -> Check:
     present = _present(dataset)
-    ragged = jnp.any(present, axis=1) & jnp.any(present != expected, axis=1)
+    ragged = xp.any(present, axis=1) & xp.any(present != expected, axis=1)
     message = (
         "Row {} has only some of its points. With correlated noise, delete whole rows: "
         "set all their weights to zero."
@@ -58,8 +60,8 @@ def _ragged_check(dataset: Dataset, expected: Any) -> Check:
 
 
 def _log_normalizer(mixing: Array, used: Any) -> Array:
-    logs = HALF_LOG_TWO_PI - jnp.log(jnp.diagonal(mixing).real)
-    return jnp.sum(jnp.where(used, logs, 0))
+    logs = HALF_LOG_TWO_PI - xp.log(diagonal(mixing).real)
+    return xp.sum(xp.where(used, logs, 0))
 
 
 class _Known(Density):
@@ -86,12 +88,11 @@ class KnownOperator(_Known):
         cls, noise: Noise, whiten: Callable[[Array], Array], datasets: list[Dataset]
     ) -> "KnownOperator":
         require_callable(whiten, "whiten", "whiten(residual)")
-        traced = [hoisted(lambda r: jnp.asarray(whiten(r)).astype(r.dtype), d.y) for d in datasets]
-        return cls(
-            datasets,
-            noise,
-            [_InType(each, d.y.dtype) for each, d in zip(traced, datasets, strict=True)],
-        )
+
+        def apply(whiten: Callable[[Array], Array], residual: Array) -> Array:
+            return xp.asarray(whiten(residual)).astype(residual.dtype)
+
+        return cls(datasets, noise, [trace_with(apply, whiten, d.y) for d in datasets])
 
     def first_metrics(self) -> list[Metric]:
         return [Metric(operator=operator) for operator in self.operators]
@@ -108,16 +109,9 @@ class KnownOperator(_Known):
             )
 
 
-class _InType(eqx.Module):
-    function: Callable[[Array], Array]
-    dtype: Any = eqx.field(static=True)
-
-    def __call__(self, values: Array) -> Array:
-        return self.function(values.astype(self.dtype))
-
-
 class KnownCovariance(_Known):
     covs: Arrays  # with deleted entries made independent, which leaves the marginal of the rest
+    mixings: Arrays
 
     @classmethod
     def of(
@@ -126,33 +120,33 @@ class KnownCovariance(_Known):
         covs = []
         for entry, dataset in zip(spread(cov, outline, "cov", "y"), datasets, strict=True):
             shape = 2 * dataset.y.shape[-1:]
-            if entry is None or not shape or jnp.shape(entry) != shape:
+            if entry is None or not shape or np.shape(entry) != shape:
                 raise ValueError(
                     f"cov acts on the last axis of {dataset.name}, so it must have shape {shape}, "
-                    f"got {None if entry is None else jnp.shape(entry)}."
+                    f"got {None if entry is None else np.shape(entry)}."
                 )
-            if jnp.iscomplexobj(entry) and dataset.parts == 1:
+            if np.iscomplexobj(entry) and dataset.parts == 1:
                 raise TypeError("cov is complex, but the data are real.")
-            used = jnp.any(_present(dataset), axis=0)
+            used = xp.any(_present(dataset), axis=0)
             covs.append(
-                jnp.where(used & used[:, None], entry, jnp.eye(len(used))).astype(dataset.y.dtype)
+                xp.where(used & used[:, None], entry, xp.eye(len(used))).astype(dataset.y.dtype)
             )
-        return cls(datasets, noise, covs)
+        return cls(datasets, noise, covs, [inverse_cholesky(cov) for cov in covs])
 
     def first_metrics(self) -> list[Metric]:
-        return [Metric(mixing=inverse_root(cov)) for cov in self.covs]
+        return [Metric(mixing=mixing) for mixing in self.mixings]
 
     def constant(self) -> Any:
-        def each(cov: Array, present: Array) -> Array:
-            rows = jnp.sum(jnp.any(present, axis=1), dtype=self.dtype)
-            return rows * _log_normalizer(inverse_root(cov), jnp.any(present, axis=0))
+        def each(mixing: Array, present: Array) -> Array:
+            rows = xp.sum(xp.any(present, axis=1), dtype=self.dtype)
+            return rows * _log_normalizer(mixing, xp.any(present, axis=0))
 
-        return self.parts * sum(map(each, self.covs, map(_present, self.datasets)))
+        return self.parts * sum(map(each, self.mixings, map(_present, self.datasets)))
 
     def checks(self) -> Iterator[Check]:
         for cov, dataset in zip(self.covs, self.datasets, strict=True):
             yield covariance_check(cov, "cov")
-            yield _ragged_check(dataset, jnp.any(_present(dataset), axis=0))
+            yield _ragged_check(dataset, xp.any(_present(dataset), axis=0))
 
 
 class Correlated(Noise):
@@ -190,7 +184,7 @@ class Correlated(Noise):
                 "vp.Correlated needs y of shape (rows, responses), with the same responses in "
                 f"every dataset, got {', '.join(map(str, shapes))}."
             )
-        present = jnp.concatenate([jnp.any(_present(dataset), axis=1) for dataset in datasets])
+        present = xp.concatenate([xp.any(_present(dataset), axis=1) for dataset in datasets])
         rows = len(present) if self.subset is None else min(self.subset, len(present))
         if rows <= shapes[0][-1]:
             raise ValueError(
@@ -199,11 +193,16 @@ class Correlated(Noise):
             )
         chosen = None
         if rows < len(present):
-            lots = jax.random.uniform(jax.random.key(self.seed), present.shape)
-            chosen = jax.lax.top_k(jnp.where(present, lots, -1), rows)[1]
-        values = jnp.concatenate([_rows(weigh(d.y, d.weights)) for d in datasets])
-        unit = power_of_two(jnp.max(jnp.abs(values), axis=0))
+            chosen = _chosen_rows(self.seed, present, rows)
+        values = xp.concatenate([_rows(weigh(d.y, d.weights)) for d in datasets])
+        unit = power_of_two(xp.max(xp.abs(values), axis=0))
         return _EstimatedCovariance(datasets, self, unit, present, chosen)
+
+
+@kernel
+def _chosen_rows(seed: Array, present: Array, count: int) -> Array:
+    lots = jax.random.uniform(jax.random.key(seed), present.shape)
+    return jax.lax.top_k(xp.where(present, lots, -1), count)[1]
 
 
 class _EstimatedCovariance(Density):
@@ -215,28 +214,28 @@ class _EstimatedCovariance(Density):
     chosen: Array | None
 
     def _scaled(self, residual: Arrays) -> Array:
-        return jnp.concatenate([_rows(r) for r in residual]) / self.unit
+        return xp.concatenate([_rows(r) for r in residual]) / self.unit
 
     def _sample(self, residual: Arrays) -> Array:
         """Equation 23. The ridge keeps exact data from making the likelihood unbounded."""
         rows, present = self._scaled(residual), self.present
         if self.chosen is not None:
             rows, present = rows[self.chosen], present[self.chosen]
-        cov = matmul(rows.T, jnp.conj(rows)) / (self.parts * jnp.sum(present, dtype=self.dtype))
-        return cov + self._floor() * jnp.eye(len(cov), dtype=cov.dtype)
+        cov = matmul(rows.T, xp.conj(rows)) / (self.parts * xp.sum(present, dtype=self.dtype))
+        return cov + self._floor() * xp.eye(len(cov), dtype=cov.dtype)
 
     def _floor(self) -> float:
         return (16 * epsilon(self.dtype)) ** 2
 
     def _dependent(self, cov: Array, tolerance: float) -> Array:
-        pivots = jnp.diagonal(jnp.linalg.cholesky(equilibrated(cov)[0])).real ** 2
-        return ~jnp.all(pivots > tolerance) & jnp.all(jnp.isfinite(cov))
+        pivots = _pivots(equilibrated(cov)[0])
+        return ~xp.all(pivots > tolerance) & xp.all(xp.isfinite(cov))
 
     def _metrics(self, cov: Array) -> list[Metric]:
-        return [Metric(mixing=inverse_root(cov) / self.unit)] * len(self.datasets)
+        return [Metric(mixing=inverse_cholesky(cov) / self.unit)] * len(self.datasets)
 
     def first_theta(self) -> Array:
-        return jnp.eye(len(self.unit), dtype=self.datasets[0].y.dtype)
+        return xp.eye(len(self.unit), dtype=self.datasets[0].y.dtype)
 
     def first_metrics(self) -> list[Metric]:
         return [
@@ -249,18 +248,22 @@ class _EstimatedCovariance(Density):
 
     def value(self, residual: Arrays, cov: Array) -> Array:
         # An estimate from a subset is not the minimum over Σ, so it cannot be held fixed.
-        mixing = inverse_root(cov if self.chosen is None else self._sample(residual))
-        logs = self.parts * jnp.sum(self.present, dtype=self.dtype) * _log_normalizer(mixing, True)
+        mixing = inverse_cholesky(cov if self.chosen is None else self._sample(residual))
+        logs = self.parts * xp.sum(self.present, dtype=self.dtype) * _log_normalizer(mixing, True)
         return logs + 0.5 * sum_of_squares(matmul(self._scaled(residual), mixing.T))
 
     def constant(self) -> Array:
-        return self.parts * jnp.sum(self.present, dtype=self.dtype) * jnp.sum(jnp.log(self.unit))
+        return self.parts * xp.sum(self.present, dtype=self.dtype) * xp.sum(xp.log(self.unit))
+
+    @kernel
+    def _scores(self, residual: Arrays, cov: Array) -> Arrays:
+        return jax.grad(self.value)(residual, cov)
 
     def working(self, residual: Arrays, cov: Array) -> Working:
         if self.chosen is None:
             return Working(self._metrics(cov))
-        scores = jax.grad(self.value)(residual, cov)
-        pull = [matmul(jnp.conj(score) * self.unit, cov.T) * self.unit for score in scores]
+        scores = self._scores(residual, cov)
+        pull = [matmul(xp.conj(score) * self.unit, cov.T) * self.unit for score in scores]
         return Working(self._metrics(cov), pull)
 
     def information(self, residual: Arrays, cov: Array) -> list[Metric]:
@@ -277,13 +280,13 @@ class _EstimatedCovariance(Density):
         return s * s if self.parts == 2 else s * (s + 1) // 2
 
     def at_floor(self, residual: Arrays, cov: Array) -> Array:
-        return jnp.any(jnp.diagonal(cov).real <= 2 * self._floor())
+        return xp.any(diagonal(cov).real <= 2 * self._floor())
 
     def checks(self) -> Iterator[Check]:
         for dataset in self.datasets:
             yield _ragged_check(dataset, True)
         message = "Too few rows of {} are left: a covariance needs more rows than responses."
-        yield Check(jnp.sum(self.present) <= len(self.unit), message, "y")
+        yield Check(xp.sum(self.present) <= len(self.unit), message, "y")
 
     def residual_checks(self, residual: Arrays) -> Iterator[Check]:
         message = (

@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._jax.inputs import PyTree, as_floats
+from varpro_jax._jax.namespace import frozen, when, xp
+from varpro_jax._jax.program import Bound, trace_with
+from varpro_jax._jax.running import kernel
+from varpro_jax._jax.trees import Node, zeros_of
 from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.data import Arrays, Dataset, Metric
 from varpro_jax._linalg.dense import abs_squared, positive_or
-from varpro_jax._linalg.inputs import as_floats
-from varpro_jax._linalg.staging import frozen, when
 from varpro_jax._noise.base import Density, Noise, Working
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.derivative import differentiable
@@ -32,40 +33,48 @@ class _Theta(NamedTuple):
 
 
 class CustomDensity(Density):
-    noise: Noise
     coordinates: Coordinates
+    start: Bound  # the user's three methods, with θ as a vector
+    each: Bound
+    fitted: Bound
 
     @classmethod
     def of(cls, noise: Noise, datasets: list[Dataset]) -> "CustomDensity":
         example = _joined([dataset.y for dataset in datasets])
-        theta = as_floats(noise.start(example))
-        shape = jnp.shape(noise.negative_log_density(example, theta))
-        if shape != example.shape:
-            raise ValueError(
-                f"{type(noise).__name__}.negative_log_density must return one value for each "
-                f"residual, shape {example.shape}, got {shape}."
-            )
-        return cls(datasets, noise, Coordinates.of(theta, example.real.dtype))
+
+        def start(noise: Noise, residual: Array) -> PyTree:
+            return jax.tree.map(xp.asarray, as_floats(noise.start(residual)))
+
+        first = trace_with(start, noise, example)
+        coordinates = Coordinates.of(zeros_of(first.code.shapes), example.real.dtype)
+        unit = coordinates.unit
+
+        def each(noise: Noise, residual: Array, values: Array) -> Array:
+            terms = noise.negative_log_density(residual, coordinates.unravel(values))
+            if np.shape(terms) != example.shape:
+                raise ValueError(
+                    f"{type(noise).__name__}.negative_log_density must return one value for each "
+                    f"residual, shape {example.shape}, got {np.shape(terms)}."
+                )
+            return terms.astype(unit.dtype)
+
+        fitted = trace_with(lambda noise, v: noise.fitted(coordinates.unravel(v)), noise, unit)
+        return cls(datasets, coordinates, first, trace_with(each, noise, example, unit), fitted)
 
     def _split(self, joined: Array) -> Arrays:
         ends = np.cumsum([dataset.y.size for dataset in self.datasets])
-        parts = zip(jnp.split(joined.ravel(), ends[:-1]), self.datasets, strict=True)
+        parts = zip(xp.split(joined.ravel(), ends[:-1]), self.datasets, strict=True)
         return [part.reshape(dataset.y.shape) for part, dataset in parts]
 
-    def _each(self, residual: Array, values: Array) -> Array:
-        return self.noise.negative_log_density(residual, self.coordinates.unflatten(values)).astype(
-            self.dtype
-        )
-
     def value_at(self, residual: Arrays, values: Array) -> Array:
-        pairs = zip(self.datasets, self._split(self._each(_joined(residual), values)), strict=True)
-        return jnp.asarray(sum(dataset.total(terms) for dataset, terms in pairs))
+        pairs = zip(self.datasets, self._split(self.each(_joined(residual), values)), strict=True)
+        return xp.asarray(sum(dataset.total(terms) for dataset, terms in pairs))
 
     def value(self, residual: Arrays, theta: _Theta) -> Array:
         return self.value_at(residual, theta.values)
 
     def first_theta(self) -> _Theta:
-        return _Theta(jnp.zeros_like(self.coordinates.unit), jnp.bool_(False))
+        return _Theta(xp.zeros_like(self.coordinates.unit), np.False_)
 
     def _problem(self, residual: Arrays) -> ScalarProblem:
         return ScalarProblem(self.coordinates, _AtResidual(self, residual))
@@ -75,78 +84,79 @@ class CustomDensity(Density):
             return warm, True
         start = when(
             ~warm.known,
-            lambda _: self.coordinates.flatten(as_floats(self.noise.start(_joined(residual)))),
+            lambda _: self.coordinates.flatten(self.start(_joined(residual))),
             warm.values,
         )
         best = Task(self._problem(residual), Region(), Newton(), start, None).run().best
-        return _Theta(best.x, jnp.bool_(True)), best.status == Status.CONVERGED
+        return _Theta(best.x, np.True_), best.status == Status.CONVERGED
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
-        values = differentiable(
-            self._problem(residual), Region(), theta.values, None, jnp.bool_(True)
-        )
+        values = differentiable(self._problem(residual), Region(), theta.values, None, np.True_)
         return theta._replace(values=values)
 
     def _score(self, values: Array) -> Callable[[Array], Array]:
-        return lambda r: jnp.conj(jax.grad(lambda r: jnp.sum(self._each(r, values)))(r))
+        return lambda r: xp.conj(jax.grad(lambda r: xp.sum(self.each(r, values)))(r))
 
+    @kernel
     def working(self, residual: Arrays, theta: _Theta) -> Working:
         r, score = _joined(residual), self._score(theta.values)
         # The secant from zero stays positive in a heavy tail, where the curvature does not.
         steady, at, values = frozen((self, r, theta.values))
-        slope, bend = jax.jvp(steady._score(values), (at,), (jnp.ones_like(at),))
+        slope, bend = jax.jvp(steady._score(values), (at,), (xp.ones_like(at),))
         secant = (
-            jnp.conj(at) * (slope - steady._score(values)(jnp.zeros_like(at)))
+            xp.conj(at) * (slope - steady._score(values)(xp.zeros_like(at)))
         ).real / abs_squared(at)
-        curvature = jnp.maximum(positive_or(secant, 0), positive_or(bend.real, 0))
-        curvature = positive_or(curvature, positive_or(jnp.mean(curvature), 1))
+        curvature = xp.maximum(positive_or(secant, 0), positive_or(bend.real, 0))
+        curvature = positive_or(curvature, positive_or(xp.mean(curvature), 1))
         return Working(
-            [Metric(w) for w in self._split(jnp.sqrt(curvature))], self._split(score(r) / curvature)
+            [Metric(w) for w in self._split(xp.sqrt(curvature))], self._split(score(r) / curvature)
         )
 
     def _integrals(
         self, residual: Arrays, theta: _Theta, integrand: Callable[[Array], Array]
     ) -> Array:
         """The expectation of integrand(r) at each point. Complex noise is taken to be circular."""
-        zero = jnp.zeros_like(_joined(residual))
+        zero = xp.zeros_like(_joined(residual))
         at_zero = self.working(self._split(zero), frozen(theta)).metrics
-        width = jax.lax.stop_gradient(1 / _joined([metric.weights for metric in at_zero]))
-        peak = jax.lax.stop_gradient(self._each(zero, theta.values))
+        width = frozen(1 / _joined([metric.weights for metric in at_zero]))
+        peak = frozen(self.each(zero, theta.values))
 
         def add(sums: Array, node: Array) -> tuple[Array, None]:
-            r = zero + width * jnp.sinh(node)
-            mass = jnp.exp(peak - self._each(r, theta.values)) * jnp.cosh(node)
-            mass = jnp.nan_to_num(mass) * jnp.abs(jnp.sinh(node)) ** (self.parts - 1)
-            return sums + jnp.stack([mass, jnp.where(mass > 0, mass * integrand(r), 0)]), None
+            r = zero + width * xp.sinh(node)
+            mass = xp.exp(peak - self.each(r, theta.values)) * xp.cosh(node)
+            mass = xp.nan_to_num(mass) * xp.abs(xp.sinh(node)) ** (self.parts - 1)
+            return sums + xp.stack([mass, xp.where(mass > 0, mass * integrand(r), 0)]), None
 
         sums, _ = jax.lax.scan(
-            add, jnp.zeros((2, *zero.shape), self.dtype), jnp.asarray(_NODES, self.dtype)
+            add, xp.zeros((2, *zero.shape), self.dtype), xp.asarray(_NODES, self.dtype)
         )
         return sums[1] / sums[0]
 
+    @kernel
     def information(self, residual: Arrays, theta: _Theta) -> list[Metric]:
         score = self._score(theta.values)
         expected = self._integrals(residual, theta, lambda r: abs_squared(score(r))) / self.parts
-        return [Metric(weights) for weights in self._split(jnp.sqrt(expected))]
+        return [Metric(weights) for weights in self._split(xp.sqrt(expected))]
 
+    @kernel
     def half_widths(self, residual: Arrays, theta: _Theta, level: Array, normal: Array) -> Arrays:
         """Those of a Gaussian with the same variance."""
         return self._split(
-            normal * jnp.sqrt(self._integrals(residual, theta, abs_squared) / self.parts)
+            normal * xp.sqrt(self._integrals(residual, theta, abs_squared) / self.parts)
         )
 
     def reported(self, residual: Arrays, theta: _Theta) -> Noise:
-        return self.noise.fitted(self.coordinates.unflatten(theta.values))
+        return self.fitted(theta.values)
 
     def parameter_count(self) -> int:
         return self.coordinates.unit.size
 
 
 def _joined(arrays: list[Any]) -> Array:
-    return arrays[0] if len(arrays) == 1 else jnp.concatenate([array.ravel() for array in arrays])
+    return arrays[0] if len(arrays) == 1 else xp.concatenate([array.ravel() for array in arrays])
 
 
-class _AtResidual(eqx.Module):
+class _AtResidual(Node):
     density: CustomDensity
     residual: Arrays
 

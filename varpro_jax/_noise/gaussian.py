@@ -3,13 +3,13 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.data import Arrays, Dataset, Metric, as_labels, count_groups, weigh
+from varpro_jax._data import Arrays, Dataset, Metric, as_labels, count_groups, weigh
+from varpro_jax._jax.inputs import PyTree, as_floats
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
-from varpro_jax._linalg.inputs import PyTree, as_floats
-from varpro_jax._linalg.staging import as_function
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise
 from varpro_jax._noise.correlated import KnownCovariance, KnownOperator
 from varpro_jax._noise.scaled import ScaledDensity
@@ -78,10 +78,10 @@ class _Known(ScaledDensity):
         return self.first_metrics()
 
     def value(self, residual: Arrays, theta: Any) -> Array:
-        return 0.5 * sum_of_squares(self.standardized(residual, jnp.ones_like(self.unit)))
+        return 0.5 * sum_of_squares(self.standardized(residual, xp.ones_like(self.unit)))
 
     def constant(self) -> Array:
-        return self.parts * (self.log_units() + HALF_LOG_TWO_PI * jnp.sum(self.counts))
+        return self.parts * (self.log_units() + HALF_LOG_TWO_PI * xp.sum(self.counts))
 
     def reported(self, residual: Arrays, theta: Any) -> Gaussian:
         return self.noise
@@ -94,14 +94,14 @@ class _Estimated(_Known):
     estimates_variance: ClassVar[bool] = True
 
     def first_theta(self) -> Array:
-        return jnp.ones_like(self.unit)
+        return xp.ones_like(self.unit)
 
     def estimate(self, residual: Arrays, warm: Array) -> tuple[Array, bool]:
         squares = [abs_squared(z) for z in self.standardized(residual, self.first_theta())]
-        return jnp.sqrt(self.floored(self.mean(squares) / self.parts, power=2)), True  # (18)
+        return xp.sqrt(self.floored(self.mean(squares) / self.parts, power=2)), True  # (18)
 
     def value(self, residual: Arrays, factor: Array) -> Array:
-        logs = self.parts * jnp.sum(self.counts * jnp.log(factor))
+        logs = self.parts * xp.sum(self.counts * xp.log(factor))
         return logs + 0.5 * sum_of_squares(self.standardized(residual, factor))
 
     def information(self, residual: Arrays, factor: Array) -> list[Metric]:
@@ -130,9 +130,9 @@ class OneLevel(Density):
 
     @classmethod
     def of(cls, datasets: list[Dataset]) -> "OneLevel":
-        peaks = jnp.stack([jnp.max(jnp.abs(weigh(d.y, d.weights))) for d in datasets])
-        count = sum(d.parts * d.total(jnp.ones((), peaks.dtype)) for d in datasets)
-        return cls(datasets, power_of_two(jnp.max(peaks)), jnp.asarray(count))
+        peaks = xp.stack([xp.max(xp.abs(weigh(d.y, d.weights))) for d in datasets])
+        count = sum(d.parts * d.total(xp.ones((), peaks.dtype)) for d in datasets)
+        return cls(datasets, power_of_two(xp.max(peaks)), xp.asarray(count))
 
     def first_metrics(self) -> list[Metric]:
         return [Metric(level=1 / self.unit) for _ in self.datasets]
@@ -148,13 +148,13 @@ class OneLevel(Density):
         return 2 * value / self.count + (epsilon(value) / 16) ** 2
 
     def profiled(self, value: Array) -> Array:
-        return 0.5 * self.count * jnp.log(self.variance(value))
+        return 0.5 * self.count * xp.log(self.variance(value))
 
     def constant(self) -> Array:
-        return self.count * (jnp.log(self.unit) + HALF_LOG_TWO_PI + 0.5)
+        return self.count * (xp.log(self.unit) + HALF_LOG_TWO_PI + 0.5)
 
     def reported(self, residual: Arrays, theta: None) -> Gaussian:
-        return Gaussian(self.unit * jnp.sqrt(self.variance(self.value(residual, None))))
+        return Gaussian(self.unit * xp.sqrt(self.variance(self.value(residual, None))))
 
     def half_widths(self, residual: Arrays, theta: None, level: Array, normal: Array) -> Arrays:
         return [normal * self.reported(residual, None).sigma] * len(residual)

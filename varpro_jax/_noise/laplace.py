@@ -4,13 +4,12 @@ import math
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.data import Arrays, Dataset, Metric, as_labels, count_groups
+from varpro_jax._data import Arrays, Dataset, Metric, as_labels, count_groups
+from varpro_jax._jax.inputs import PyTree, as_floats
+from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._linalg.dense import abs_squared, epsilon
-from varpro_jax._linalg.inputs import PyTree, as_floats
 from varpro_jax._noise.base import Noise, Working
 from varpro_jax._noise.scaled import ScaledDensity
 
@@ -61,15 +60,13 @@ class _Density(ScaledDensity):
     is_smooth: ClassVar[bool] = False
 
     def _rounded(self, z: Array) -> Array:
-        return jnp.sqrt(abs_squared(z) + epsilon(self.dtype) ** 0.8)
+        return xp.sqrt(abs_squared(z) + epsilon(self.dtype) ** 0.8)
 
     def _factor(self, residual: Arrays) -> Array:
-        factor = jnp.ones_like(self.unit)
+        factor = xp.ones_like(self.unit)
         if self.given is not None:
             return factor
-        start = self.mean(
-            [jnp.abs(z) for z in self.standardized(jax.lax.stop_gradient(residual), factor)]
-        )
+        start = self.mean([xp.abs(z) for z in self.standardized(frozen(residual), factor)])
         factor = self.floored(start / self.parts)
         for _ in range(2):  # each pass gains a factor of the rounding's width
             whitened = self.standardized(residual, factor)
@@ -82,14 +79,12 @@ class _Density(ScaledDensity):
 
     def _bend(self, dual: Array, sign: Array) -> Array:
         # Across its own direction a complex residual has the full curvature 1/|r|.
-        return jnp.maximum(
-            1 - (jnp.conj(dual) * sign).real, _LEAST_BEND if self.parts == 1 else 0.55
-        )
+        return xp.maximum(1 - (xp.conj(dual) * sign).real, _LEAST_BEND if self.parts == 1 else 0.55)
 
     def first_theta(self) -> _Theta:
-        zeros = [jnp.zeros_like(d.y) for d in self.datasets]
+        zeros = [xp.zeros_like(d.y) for d in self.datasets]
         return _Theta(
-            jnp.ones_like(self.unit), [z.real for z in zeros], zeros, [z.real for z in zeros]
+            xp.ones_like(self.unit), [z.real for z in zeros], zeros, [z.real for z in zeros]
         )
 
     def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, bool]:
@@ -100,7 +95,7 @@ class _Density(ScaledDensity):
         for r, inverse, intercept, slope in each:
             z, dual = r * inverse, intercept + slope * r
             size = self._rounded(z)
-            bend = self._bend(dual / jnp.maximum(jnp.abs(dual), 1), z / size)
+            bend = self._bend(dual / xp.maximum(xp.abs(dual), 1), z / size)
             theta.bend.append(bend)
             theta.intercept.append((1 - bend) * z / size)
             theta.slope.append(bend / size * inverse)
@@ -108,24 +103,22 @@ class _Density(ScaledDensity):
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
         factor = self._factor(residual)
-        signs = [
-            z / self._rounded(z) for z in jax.lax.stop_gradient(self.standardized(residual, factor))
-        ]
+        signs = [z / self._rounded(z) for z in frozen(self.standardized(residual, factor))]
         return theta._replace(factor=factor, bend=[self._bend(sign, sign) for sign in signs])
 
     def value(self, residual: Arrays, theta: _Theta) -> Array:
         pairs = zip(self.datasets, self.standardized(residual, theta.factor), strict=True)
-        logs = self.parts * jnp.sum(self.counts * jnp.log(theta.factor))
+        logs = self.parts * xp.sum(self.counts * xp.log(theta.factor))
         return logs + sum(d.total(self._rounded(z)) for d, z in pairs)
 
     def constant(self) -> Array:
         normalizer = math.log(2 if self.parts == 1 else 2 * math.pi)
-        return self.parts * self.log_units() + normalizer * jnp.sum(self.counts)
+        return self.parts * self.log_units() + normalizer * xp.sum(self.counts)
 
     def working(self, residual: Arrays, theta: _Theta) -> Working:
         each = zip(residual, self.inverse_scales(theta.factor), theta.bend, strict=True)
         metrics = [
-            Metric(inverse * jnp.sqrt(bend / self._rounded(r * inverse)))
+            Metric(inverse * xp.sqrt(bend / self._rounded(r * inverse)))
             for r, inverse, bend in each
         ]
         return Working(metrics, [r / bend for r, bend in zip(residual, theta.bend, strict=True)])
@@ -136,7 +129,7 @@ class _Density(ScaledDensity):
     def half_widths(self, residual: Arrays, theta: _Theta, level: Array, normal: Array) -> Arrays:
         if self.parts == 2:
             raise ValueError("There is no prediction band for complex Laplace noise. Pass sigma.")
-        return [-jnp.log1p(-level) / inverse for inverse in self.inverse_scales(theta.factor)]
+        return [-xp.log1p(-level) / inverse for inverse in self.inverse_scales(theta.factor)]
 
     def reported(self, residual: Arrays, theta: _Theta) -> Laplace:
         noise = self.noise

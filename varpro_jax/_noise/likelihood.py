@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Metric, times, weigh
-from varpro_jax._linalg.inputs import PyTree, flatten
+from varpro_jax._data import Arrays, Dataset, Metric, times, weigh
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree, flatten
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.trees import Node, static
 from varpro_jax._noise.base import Density, Noise, Working
 from varpro_jax._noise.custom import CustomDensity
 from varpro_jax._noise.gaussian import Gaussian, OneLevel
@@ -24,11 +24,11 @@ def _density(noise: Noise, datasets: list[Dataset], outline: PyTree) -> Density:
     return noise._bind(datasets, outline) or CustomDensity.of(noise, datasets)
 
 
-class Likelihood(eqx.Module):
+class Likelihood(Node):
     """Its methods take residuals y − prediction, before weighting."""
 
     densities: list[Density]
-    structure: Any = eqx.field(static=True)  # of the user's noise objects
+    structure: Any = static()  # of the user's noise objects
 
     @classmethod
     def of(cls, noise: PyTree, datasets: list[Dataset], structure: Any) -> "Likelihood":
@@ -71,8 +71,8 @@ class Likelihood(eqx.Module):
 
     def count(self) -> Array:
         """How many real numbers the data hold."""
-        one = jnp.ones((), self.densities[0].dtype)
-        return jnp.asarray(sum(d.parts * d.total(one) for d in self.datasets))
+        one = xp.ones((), self.densities[0].dtype)
+        return xp.asarray(sum(d.parts * d.total(one) for d in self.datasets))
 
     def each(self, method: Callable[..., Any], residual: Arrays, theta: list[PyTree]) -> list[Any]:
         """`method(density, its weighted residuals, its θ)` for each density."""
@@ -94,16 +94,16 @@ class Likelihood(eqx.Module):
 
     def estimate(self, residual: Arrays, warm: list[PyTree]) -> tuple[list[PyTree], Array]:
         found = self.each(lambda d, r, t: d.estimate(r, t), residual, warm)
-        return [theta for theta, _ in found], jnp.all(jnp.array([ok for _, ok in found]))
+        return [theta for theta, _ in found], xp.all(xp.array([ok for _, ok in found]))
 
     def follow(self, residual: Arrays, theta: list[PyTree]) -> list[PyTree]:
         return self.each(lambda d, r, t: d.follow(r, t), residual, theta)
 
     def value(self, residual: Arrays, theta: list[PyTree]) -> Array:
-        return jnp.asarray(sum(self.each(lambda d, r, t: d.value(r, t), residual, theta)))
+        return xp.asarray(sum(self.each(lambda d, r, t: d.value(r, t), residual, theta)))
 
     def value_at_estimate(self, residual: Arrays, theta: list[PyTree]) -> Array:
-        return jnp.asarray(
+        return xp.asarray(
             sum(self.each(lambda d, r, t: d.value_at_estimate(r, t), residual, theta))
         )
 
@@ -112,7 +112,7 @@ class Likelihood(eqx.Module):
         constant = sum(density.constant() for density in self.densities)
         for d in self.datasets:
             if d.weights is not None:
-                constant -= d.parts * d.total(jnp.log(jnp.where(d.present, d.weights, 1)))
+                constant = constant - d.parts * d.total(xp.log(xp.where(d.present, d.weights, 1)))
         return constant
 
     def working(self, residual: Arrays, theta: list[PyTree]) -> tuple[list[Metric], Arrays]:
@@ -142,7 +142,7 @@ class Likelihood(eqx.Module):
         return [width if d.weights is None else width / d.weights for width, d in pairs]
 
     def at_floor(self, residual: Arrays, theta: list[PyTree]) -> Array:
-        return jnp.any(jnp.stack(self.each(lambda d, r, t: d.at_floor(r, t), residual, theta)))
+        return xp.any(xp.stack(self.each(lambda d, r, t: d.at_floor(r, t), residual, theta)))
 
     def checks(self) -> Iterator[Check]:
         for density in self.densities:
@@ -152,4 +152,4 @@ class Likelihood(eqx.Module):
 def _unweighted(values: Array, dataset: Dataset) -> Array:
     if dataset.weights is None:
         return values
-    return jnp.where(dataset.present, values / jnp.where(dataset.present, dataset.weights, 1), 0)
+    return xp.where(dataset.present, values / xp.where(dataset.present, dataset.weights, 1), 0)

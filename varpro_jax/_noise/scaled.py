@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Groups, Metric, per_dataset, weigh
+from varpro_jax._data import Arrays, Dataset, Groups, Metric, per_dataset, weigh
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.trees import static
 from varpro_jax._linalg.dense import epsilon, power_of_two
-from varpro_jax._linalg.inputs import PyTree
 from varpro_jax._noise.base import Density, per_group
 
 
@@ -27,7 +26,7 @@ class ScaledDensity(Density):
     unit: Array
     floor: Array  # the least scale: the likelihood is unbounded if a group can be fitted exactly
     given: Arrays | None
-    name: str = eqx.field(static=True)
+    name: str = static()
 
     @classmethod
     def of(
@@ -39,13 +38,9 @@ class ScaledDensity(Density):
             getattr(noise, name),
         )
         dtype = datasets[0].y.real.dtype
-        counts = groups.sum(
-            [jnp.broadcast_to(d.present, d.y.shape).astype(dtype) for d in datasets]
-        )
+        counts = groups.sum([xp.broadcast_to(d.present, d.y.shape).astype(dtype) for d in datasets])
         # The typical size and not the largest, so that an outlier does not raise the floor.
-        typical = groups.geometric_mean(
-            jax.lax.stop_gradient([weigh(d.y, d.weights) for d in datasets])
-        )
+        typical = groups.geometric_mean(frozen([weigh(d.y, d.weights) for d in datasets]))
         given = None
         if scale is not None and groups.shape:
             given = groups.spread(per_group(scale, groups.shape, name, dtype))
@@ -63,11 +58,11 @@ class ScaledDensity(Density):
         if self.given is None:
             return self.groups.spread(self.unit)
         pairs = zip(self.given, self.datasets, strict=True)
-        return [jnp.where(d.needed(scale.shape), scale, 1) for scale, d in pairs]
+        return [xp.where(d.needed(scale.shape), scale, 1) for scale, d in pairs]
 
     def log_units(self) -> Array:
         pairs = zip(self._units(), self.datasets, strict=True)
-        return jnp.asarray(sum(d.total(jnp.log(unit)) for unit, d in pairs))
+        return xp.asarray(sum(d.total(xp.log(unit)) for unit, d in pairs))
 
     def inverse_scales(self, factor: Array) -> Arrays:
         pairs = zip(self.groups.spread(factor), self._units(), strict=True)
@@ -83,32 +78,32 @@ class ScaledDensity(Density):
         return [r * w for r, w in zip(residual, self.inverse_scales(factor), strict=True)]
 
     def mean(self, values: Arrays) -> Array:
-        return self.groups.sum(values) / jnp.maximum(self.counts, 1)
+        return self.groups.sum(values) / xp.maximum(self.counts, 1)
 
     def floored(self, factor: Array, power: int = 1) -> Array:
         least = (self.floor / self.unit) ** power
-        return jnp.where(factor <= least, least, factor)
+        return xp.where(factor <= least, least, factor)
 
     def filled(self, estimates: Array) -> Array:
         """An empty group takes the geometric mean of the others' estimates."""
         used = self.counts > 0
-        logs = jnp.sum(jnp.log(jnp.where(used, estimates, 1)))
-        return jnp.where(
-            used, estimates, jnp.exp(logs / jnp.maximum(jnp.sum(used, dtype=logs.dtype), 1))
+        logs = xp.sum(xp.log(xp.where(used, estimates, 1)))
+        return xp.where(
+            used, estimates, xp.exp(logs / xp.maximum(xp.sum(used, dtype=logs.dtype), 1))
         )
 
     def scale_at_floor(self, factor: Array) -> Array:
         reached = (self.counts > 0) & (factor * self.unit <= 1.001 * self.floor)
-        return jnp.any(reached) & (self.given is None)
+        return xp.any(reached) & (self.given is None)
 
     def labels(self) -> Groups:
         return self.groups
 
     def parameter_count(self) -> Array:
-        return (self.given is None) * jnp.sum(self.counts > 0)
+        return (self.given is None) * xp.sum(self.counts > 0)
 
     def checks(self) -> Iterator[Check]:
         yield from self.groups.checks()
         for scale, dataset in zip(self.given or [], self.datasets, strict=False):
-            bad = dataset.needed(scale.shape) & ~((scale > 0) & jnp.isfinite(scale))
+            bad = dataset.needed(scale.shape) & ~((scale > 0) & xp.isfinite(scale))
             yield Check(bad, "{} must be positive and finite.", self.name)

@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.data import Arrays, Dataset, Metric, as_labels, count_groups
+from varpro_jax._data import Arrays, Dataset, Metric, as_labels, count_groups
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.derivatives import Operator, implicit_root
+from varpro_jax._jax.inputs import PyTree, as_floats
+from varpro_jax._jax.namespace import cond, frozen, select, when, while_loop, xp
+from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or
-from varpro_jax._linalg.inputs import PyTree, as_floats
-from varpro_jax._linalg.quantiles import student_t_half_width
-from varpro_jax._linalg.rules import lasting
-from varpro_jax._linalg.staging import select, tangent_of, when
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Noise, Working, per_group
+from varpro_jax._noise.quantiles import student_t_half_width
 from varpro_jax._noise.scaled import ScaledDensity
 from varpro_jax._noise.student_t_terms import gamma_term, newton_terms, phi
 from varpro_jax._optimize.constraints import Bounds
@@ -74,7 +75,7 @@ class StudentT(Noise):
         """Whether dof is above 200, where least squares gives nearly the same fit."""
         if self.dof is None:
             raise ValueError("dof is not estimated yet. Ask fit.noise.")
-        return jnp.asarray(self.dof) > GAUSSIAN_DOF
+        return xp.asarray(self.dof) > GAUSSIAN_DOF
 
     def _bind(self, datasets: list[Dataset], outline: PyTree) -> "_Density":
         dof, shape = self.dof, () if self.num_groups is None else (self.num_groups,)
@@ -102,32 +103,28 @@ class _Density(ScaledDensity):
 
     def limits(self) -> Bounds:
         """Of `values`. A given parameter is held at zero there, and enters by another way."""
-        zero = jnp.zeros_like(self.counts)
-        s = (
-            (jnp.log(self.floor / self.unit), zero + jnp.inf)
-            if self.given is None
-            else (zero, zero)
-        )
+        zero = xp.zeros_like(self.counts)
+        s = (xp.log(self.floor / self.unit), zero + np.inf) if self.given is None else (zero, zero)
         eta = (zero + 1 / MOST_DOF, zero + 1 / LEAST_DOF) if self.dof is None else (zero, zero)
-        return Bounds(jnp.stack([s[0], eta[0]]), jnp.stack([s[1], eta[1]]))
+        return Bounds(xp.stack([s[0], eta[0]]), xp.stack([s[1], eta[1]]))
 
     def _eta(self, values: Array) -> Array:
         return values[1] if self.dof is None else 1 / self.dof
 
     def _squares(self, residual: Arrays, values: Array) -> Iterator[tuple[Array, Array]]:
         """q and u for each dataset."""
-        whitened = self.standardized(residual, jnp.exp(values[0]))
+        whitened = self.standardized(residual, xp.exp(values[0]))
         for z, eta in zip(whitened, self.groups.spread(self._eta(values)), strict=True):
             yield abs_squared(z), eta * abs_squared(z)
 
     def _normalizer(self, eta: Array) -> Array:
-        return gamma_term(eta) if self.parts == 1 else jnp.zeros_like(eta)
+        return gamma_term(eta) if self.parts == 1 else xp.zeros_like(eta)
 
     def value(self, residual: Arrays, theta: _Theta) -> Array:
         values = theta.values
         eta, d = self._eta(values), self.parts
         sums = self.groups.sum([q * phi(u) for q, u in self._squares(residual, values)])
-        return jnp.sum(
+        return xp.sum(
             self.counts * (d * values[0] + self._normalizer(eta)) + 0.5 * (1 + d * eta) * sums
         )
 
@@ -135,7 +132,7 @@ class _Density(ScaledDensity):
         return theta.least
 
     def constant(self) -> Array:
-        return self.parts * (self.log_units() + HALF_LOG_TWO_PI * jnp.sum(self.counts))
+        return self.parts * (self.log_units() + HALF_LOG_TWO_PI * xp.sum(self.counts))
 
     def careful_sums(self, residual: Arrays, values: Array) -> list[Array]:
         """The sums of `newton_terms`."""
@@ -146,7 +143,7 @@ class _Density(ScaledDensity):
 
         def quick() -> list[Array]:
             each = [
-                (jnp.log1p(u), q / (1 + u), (q / (1 + u)) ** 2)
+                (xp.log1p(u), q / (1 + u), (q / (1 + u)) ** 2)
                 for q, u in self._squares(residual, values)
             ]
             log, damped, squared = self.groups.sums(each)
@@ -154,8 +151,8 @@ class _Density(ScaledDensity):
             return [log / eta, first, -(squared + 2 * first) / eta, damped, squared]
 
         eta = self._eta(values)
-        heavy = jnp.all(eta > epsilon(eta) ** 0.2)
-        return jax.lax.cond(heavy, quick, lambda: self.careful_sums(residual, values))
+        heavy = xp.all(eta > epsilon(eta) ** 0.2)
+        return cond(heavy, quick, lambda: self.careful_sums(residual, values))
 
     def derivatives(
         self, sums: list[Array], values: Array
@@ -163,13 +160,10 @@ class _Density(ScaledDensity):
         """The value, gradient and Hessian of each group."""
         log, first, second, damped, squared = sums
         eta, d, n = self._eta(values), self.parts, self.counts
-        one = jnp.ones_like(eta)
-        (gamma, slope), (_, bend) = jax.jvp(
-            lambda e: jax.jvp(self._normalizer, (e,), (one,)), (eta,), (one,)
-        )
+        gamma, slope, bend = _normalizer_terms(eta) if d == 1 else 3 * (0,)
         tail = 1 + d * eta
         value = n * (d * values[0] + gamma) + 0.5 * tail * log
-        gradient = jnp.stack([n * d - tail * damped, n * slope + 0.5 * (d * log + tail * first)])
+        gradient = xp.stack([n * d - tail * damped, n * slope + 0.5 * (d * log + tail * first)])
         hessian = (
             2 * tail * (damped - eta * squared),
             tail * squared - d * damped,
@@ -183,24 +177,24 @@ class _Density(ScaledDensity):
         free = limits.free(values, gradient) & (self.counts > 0)
         ss, se, ee = hessian
         # Newton's step on log(Σ weights · q) is exact for Gaussian data, however wrong s is.
-        points = self.parts * jnp.maximum(self.counts, 1)
-        excess = jnp.maximum(-gradient[0] / points, epsilon(ss) - 1)
-        gain = jnp.where(excess == 0, 1, (1 + excess) * jnp.log1p(excess) / excess)
-        compliance = jnp.where(free[0], gain / positive_or(ss, epsilon(ss) * gain), 0)
-        schur = positive_or(jnp.abs(ee - se**2 * compliance), 1)
-        d_eta = jnp.where(free[1], -(gradient[1] - se * compliance * gradient[0]) / schur, 0)
+        points = self.parts * xp.maximum(self.counts, 1)
+        excess = xp.maximum(-gradient[0] / points, epsilon(ss) - 1)
+        gain = xp.where(excess == 0, 1, (1 + excess) * xp.log1p(excess) / excess)
+        compliance = xp.where(free[0], gain / positive_or(ss, epsilon(ss) * gain), 0)
+        schur = positive_or(xp.abs(ee - se**2 * compliance), 1)
+        d_eta = xp.where(free[1], -(gradient[1] - se * compliance * gradient[0]) / schur, 0)
         reach = 0.25 + 0.5 * values[1]
-        d_eta = jnp.clip(
+        d_eta = xp.clip(
             d_eta,
-            jnp.maximum(-reach, limits.lower[1] - values[1]),
-            jnp.minimum(reach, limits.upper[1] - values[1]),
+            xp.maximum(-reach, limits.lower[1] - values[1]),
+            xp.minimum(reach, limits.upper[1] - values[1]),
         )
-        step = jnp.stack([-compliance * (gradient[0] + se * d_eta), d_eta])
-        return step / jnp.maximum(1, jnp.abs(step[0]) / 4)
+        step = xp.stack([-compliance * (gradient[0] + se * d_eta), d_eta])
+        return step / xp.maximum(1, xp.abs(step[0]) / 4)
 
     def first_theta(self) -> _Theta:
         return _Theta(
-            jnp.zeros((2, *self.groups.shape), self.dtype), jnp.full((), jnp.inf, self.dtype)
+            xp.zeros((2, *self.groups.shape), self.dtype), xp.full((), np.inf, self.dtype)
         )
 
     def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
@@ -210,46 +204,45 @@ class _Density(ScaledDensity):
 
         def cold_start(values: Array) -> Array:
             s = (
-                jnp.log(
-                    self.groups.geometric_mean(
-                        self.standardized(residual, jnp.ones_like(self.unit))
-                    )
+                xp.log(
+                    self.groups.geometric_mean(self.standardized(residual, xp.ones_like(self.unit)))
                 )
                 + 0.5
             )
-            return limits.project(jnp.stack([s, jnp.full_like(s, 0.25)]))
+            return limits.project(xp.stack([s, xp.full_like(s, 0.25)]))
 
         def iterate(state: _Newton) -> _Newton:
             trial = limits.project(state.values + state.step)
             value, gradient, hessian = self.derivatives(self._quick_sums(residual, trial), trial)
-            lower = value <= state.value + 128 * eps * (jnp.abs(value) + self.counts)
+            lower = value <= state.value + 128 * eps * (xp.abs(value) + self.counts)
             step = self._newton_step(trial, gradient, hessian)
             # The error after so small a Newton step is its square, so it is taken unseen.
-            done = jnp.all(jnp.abs(step) <= eps**0.35 * (1 + jnp.abs(trial)), axis=0)
+            done = xp.all(xp.abs(step) <= eps**0.35 * (1 + xp.abs(trial)), axis=0)
             accepted = _Newton(trial, value, gradient, step, done, state.steps)
             halved = state._replace(
-                step=state.step / 2, done=jnp.all(jnp.abs(state.step) <= eps, axis=0)
+                step=state.step / 2, done=xp.all(xp.abs(state.step) <= eps, axis=0)
             )
             new = select(state.done, state[:-1], select(lower, accepted[:-1], halved[:-1]))
             return _Newton(*new, state.steps + 1)
 
-        start = when(~jnp.isfinite(warm.least), cold_start, warm.values)
-        endless, no = jnp.full_like(self.counts, jnp.inf), jnp.zeros(self.groups.shape, bool)
-        end = jax.lax.while_loop(
-            lambda state: ~jnp.all(state.done) & (state.steps < _MOST_STEPS),
+        start = when(~xp.isfinite(warm.least), cold_start, warm.values)
+        endless, no = xp.full_like(self.counts, np.inf), xp.zeros(self.groups.shape, bool)
+        end = while_loop(
+            lambda state: ~xp.all(state.done) & (state.steps < _MOST_STEPS),
             iterate,
-            _Newton(start, endless, jnp.zeros_like(start), jnp.zeros_like(start), no, jnp.int32(0)),
+            _Newton(start, endless, xp.zeros_like(start), xp.zeros_like(start), no, np.int32(0)),
         )
         values = limits.project(end.values + end.step)
         found = _Theta(
-            values, jnp.sum(end.value) + 0.5 * jnp.sum(end.gradient * (values - end.values))
+            values, xp.sum(end.value) + 0.5 * xp.sum(end.gradient * (values - end.values))
         )
-        return found, jnp.all(end.done & jnp.isfinite(end.value))
+        return found, xp.all(end.done & xp.isfinite(end.value))
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
         if self.given is not None and self.dof is not None:
             return theta
-        return theta._replace(values=_following((self, residual), theta.values))
+        inputs = self, residual, frozen(theta.values)
+        return theta._replace(values=implicit_root(_slopes, _solve_pairs, inputs, theta.values))
 
     def working(self, residual: Arrays, theta: _Theta) -> Working:
         values, d = theta.values, self.parts
@@ -257,39 +250,37 @@ class _Density(ScaledDensity):
         # Reweighting overstates the curvature. Scaling it to the true mean gives nearly Newton's
         # step, and still one that lowers the objective as long as the factor is above one half.
         present = [
-            jnp.where(data.present, w, 0) for w, data in zip(shrink, self.datasets, strict=True)
+            xp.where(data.present, w, 0) for w, data in zip(shrink, self.datasets, strict=True)
         ]
         plain, bent = self.groups.sums([(w, w * (1 - w)) for w in present])
-        factor = jax.lax.stop_gradient(jnp.clip(1 - 2 / d * bent / positive_or(plain, 1), 0.55, 1))
-        width = jnp.exp(values[0]) / jnp.sqrt(factor * (1 + d * self._eta(values)))
+        factor = frozen(xp.clip(1 - 2 / d * bent / positive_or(plain, 1), 0.55, 1))
+        width = xp.exp(values[0]) / xp.sqrt(factor * (1 + d * self._eta(values)))
         pairs = zip(self.inverse_scales(width), shrink, strict=True)
-        metrics = [Metric(inverse * jnp.sqrt(w)) for inverse, w in pairs]
+        metrics = [Metric(inverse * xp.sqrt(w)) for inverse, w in pairs]
         return Working(
             metrics, [r / f for r, f in zip(residual, self.groups.spread(factor), strict=True)]
         )
 
     def information(self, residual: Arrays, theta: _Theta) -> list[Metric]:
         eta, d = self._eta(theta.values), self.parts
-        return self.metrics(
-            jnp.exp(theta.values[0]) * jnp.sqrt((1 + (d + 2) * eta) / (1 + d * eta))
-        )
+        return self.metrics(xp.exp(theta.values[0]) * xp.sqrt((1 + (d + 2) * eta) / (1 + d * eta)))
 
     def half_widths(self, residual: Arrays, theta: _Theta, level: Array, normal: Array) -> Arrays:
-        width = student_t_half_width(level, 1 / self._eta(theta.values)) * jnp.exp(theta.values[0])
+        width = student_t_half_width(level, 1 / self._eta(theta.values)) * xp.exp(theta.values[0])
         return [1 / inverse for inverse in self.inverse_scales(width)]
 
     def reported(self, residual: Arrays, theta: _Theta) -> StudentT:
         noise, (s, eta) = self.noise, theta.values
         dof = 1 / self.filled(eta) if noise.dof is None else noise.dof
-        scale = self.filled(self.unit * jnp.exp(s)) if noise.scale is None else noise.scale
+        scale = self.filled(self.unit * xp.exp(s)) if noise.scale is None else noise.scale
         return StudentT(dof, scale, noise.groups, num_groups=noise.num_groups)
 
     def parameter_count(self) -> Array:
-        return super().parameter_count() + (self.dof is None) * jnp.sum(self.counts > 0)
+        return super().parameter_count() + (self.dof is None) * xp.sum(self.counts > 0)
 
     def at_floor(self, residual: Arrays, theta: _Theta) -> Array:
         s, eta = theta.values
-        return self.scale_at_floor(jnp.exp(s)) | jnp.any(eta >= 1 / LEAST_DOF)
+        return self.scale_at_floor(xp.exp(s)) | xp.any(eta >= 1 / LEAST_DOF)
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
@@ -297,25 +288,24 @@ class _Density(ScaledDensity):
             yield Check(~(self.dof > 0), "{} must be positive.", "dof")
 
 
-@lasting(eqx.filter_custom_jvp)
-def _following(inputs: tuple[_Density, Arrays], values: Array) -> Array:
-    """The estimate, differentiable by a 2-by-2 solve that compiles faster than a general one."""
-    return values
+@kernel
+def _normalizer_terms(eta: Array) -> tuple[Array, Array, Array]:
+    """D(η) and its first two derivatives."""
+    one = xp.ones_like(eta)
+    (value, slope), (_, bend) = jax.jvp(lambda e: jax.jvp(gamma_term, (e,), (one,)), (eta,), (one,))
+    return value, slope, bend
 
 
-@_following.def_jvp
-def _following_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    values, density = _following(*primals), primals[0][0]
+def _slopes(inputs: tuple[_Density, Arrays, Array], values: Array) -> Array:
+    """Zero at the estimate: the gradient, or for a parameter that is held, its change."""
+    density, residual, found = inputs
+    gradient = density.derivatives(density.careful_sums(residual, values), values)[1]
+    free = density.limits().free(found, frozen(gradient)) & (density.counts > 0)
+    return xp.where(free, gradient, values - found)
 
-    def derivatives(inputs: tuple[_Density, Arrays]) -> Any:
-        return inputs[0].derivatives(inputs[0].careful_sums(inputs[1], values), values)[1:]
 
-    (gradient, (ss, se, ee)), (change, _) = tangent_of(derivatives, primals[0], tangents[0])
-    free = density.limits().free(values, gradient) & (density.counts > 0)
-    ss, ee, se = (
-        jnp.where(free[0], ss, 1),
-        jnp.where(free[1], ee, 1),
-        jnp.where(free[0] & free[1], se, 0),
-    )
-    by_s, by_eta = jnp.where(free, change, 0)
-    return values, jnp.stack([se * by_eta - ee * by_s, se * by_s - ss * by_eta]) / (ss * ee - se**2)
+def _solve_pairs(operator: Operator, rhs: Array) -> Array:
+    """The groups do not interact, so two products give each group's 2-by-2 system."""
+    one, zero = xp.ones_like(rhs[0]), xp.zeros_like(rhs[0])
+    (a, c), (b, d) = operator(xp.stack([one, zero])), operator(xp.stack([zero, one]))
+    return xp.stack([d * rhs[0] - b * rhs[1], a * rhs[1] - c * rhs[0]]) / (a * d - b * c)

@@ -6,15 +6,17 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
-from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.inputs import PyTree, as_floats
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree, as_floats
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.trees import Node
+from varpro_jax._linalg.coordinates import SMALL, Coordinates
 
 
-class Region(eqx.Module):
+class Region(Node):
     """A closed convex set in solver coordinates. This base class is the whole space."""
 
     is_whole: ClassVar[bool] = True
@@ -34,7 +36,7 @@ class Region(eqx.Module):
 
     def free(self, x: Array, gradient: Array) -> Array:
         """Which entries are not held by a bound."""
-        return jnp.ones(x.shape, bool)
+        return np.ones(x.shape, bool) if x.size <= SMALL else xp.ones(x.shape, bool)
 
     def face(self, point: Array, x: Array, gradient: Array) -> Array:
         """Project `point` on the part of the set that holds at x, smoothly in the set's leaves."""
@@ -51,7 +53,7 @@ class Bounds(Region):
     upper: Array
 
     def project(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
+        return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
     def _held(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         fixed = self.lower == self.upper
@@ -64,10 +66,10 @@ class Bounds(Region):
 
     def face(self, point: Array, x: Array, gradient: Array) -> Array:
         below, above = self._held(x, gradient)
-        return jnp.where(below, self.lower, jnp.where(above, self.upper, point))
+        return xp.where(below, self.lower, xp.where(above, self.upper, point))
 
     def checks(self, coordinates: Coordinates, root: str = "x") -> Iterator[Check]:
-        empty = ~(self.lower <= self.upper) | (self.lower == jnp.inf) | (self.upper == -jnp.inf)
+        empty = ~(self.lower <= self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
         message = "The bounds on {} leave no value: lower is above upper, or one is NaN."
         yield Check(empty, message, lambda i: coordinates.name_of(i, root))
 
@@ -99,8 +101,8 @@ class Box(Constraint):
     upper: PyTree = eqx.field(default=None, converter=as_floats)
 
     def region(self, coordinates: Coordinates) -> Bounds:
-        lower = coordinates.broadcast(self.lower, "Box.lower", -jnp.inf)
-        upper = coordinates.broadcast(self.upper, "Box.upper", jnp.inf)
+        lower = coordinates.broadcast(self.lower, "Box.lower", -np.inf)
+        upper = coordinates.broadcast(self.upper, "Box.upper", np.inf)
         return Bounds(lower / coordinates.unit, upper / coordinates.unit)
 
 
@@ -119,7 +121,7 @@ def place(start: PyTree, constraint: Any, dtype: Any) -> tuple[Coordinates, Regi
             f"got {type(constraint).__name__}."
         )
     # A start that is not finite stays so, to be reported and not clipped into the set.
-    x = jnp.where(jnp.isfinite(x), constraint.region(plain).through(x).project(x), x)
+    x = xp.where(xp.isfinite(x), constraint.region(plain).through(x).project(x), x)
     coordinates = plain.rescaled(x, uniform=not constraint.entrywise)
     x = x / coordinates.unit
     return coordinates, constraint.region(coordinates).through(x), x

@@ -9,36 +9,37 @@ Without a constraint this is Newton's equation. For a box, Π selects the free e
 in t vanishes; otherwise that term is the curvature of the set.
 """
 
-from collections.abc import Callable
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.dense import positive_or
+from varpro_jax._jax.derivatives import Operator
+from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._linalg.dense import norm, positive_or
 from varpro_jax._optimize.constraints import Region
-
-Operator = Callable[[Array], Array]
 
 
 def irregular(like: Array, variant: Array | int = 0) -> Array:
     """A fixed vector with entries in (−1, 1), which shares no symmetry with any problem."""
-    phases = jnp.asarray(np.arange(1, like.size + 1) * 0.618033988749895 % 1, like.dtype)
-    return 2 * ((phases + 0.37 * jnp.asarray(variant, like.dtype)) % 1) - 1
+    phases = xp.asarray(np.arange(1, like.size + 1) * 0.618033988749895 % 1, like.dtype)
+    return 2 * ((phases + 0.37 * xp.asarray(variant, like.dtype)) % 1) - 1
 
 
 class Face:
     def __init__(self, region: Region, x: Array, gradient: Array, hessian: Operator) -> None:
         self.region, self.hessian, self.x, self.gradient = region, hessian, x, gradient
         self.probe = x
-        if not region.is_box:
-            # Long enough to show which constraints hold, and short enough to keep x's digits.
-            v, norm = irregular(x), jnp.linalg.norm
-            by_curvature = positive_or(norm(v) / norm(hessian(v)), jnp.inf)
-            by_slope = positive_or(norm(x) / norm(gradient), jnp.inf)
-            self.length = jax.lax.stop_gradient(positive_or(jnp.minimum(by_curvature, by_slope), 1))
-            self.probe = x - self.length * gradient
+        if region.is_box:
+            free = region.free(x, gradient)
+            self.nearest = region.face(x, x, gradient)
+            self.along: Operator = lambda v: v if region.is_whole else xp.where(free, v, 0)
+            return
+        # Long enough to show which constraints hold, and short enough to keep x's digits.
+        v = irregular(x)
+        by_curvature = positive_or(norm(v) / norm(hessian(v)), np.inf)
+        by_slope = positive_or(norm(x) / norm(gradient), np.inf)
+        self.length = frozen(positive_or(xp.minimum(by_curvature, by_slope), 1))
+        self.probe = x - self.length * gradient
         self.nearest, self.along = jax.linearize(lambda p: region.face(p, x, gradient), self.probe)
 
     def moved_with(self, region: Region) -> Array:

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.staging import select
+from varpro_jax._jax.namespace import select
 
 _GOLDEN = 0.381966
 
@@ -33,7 +34,7 @@ def _next_length(bracket: Bracket, start: Array, slope: Array) -> Array:
 
     def by_slope(length: Array, value: Array) -> Array:
         bend = value - start - slope * length
-        return jnp.where(bend > 0, -slope * length**2 / (2 * bend), jnp.inf)
+        return jnp.where(bend > 0, -slope * length**2 / (2 * bend), np.inf)
 
     shorter = jnp.where(jnp.isfinite(fc), jnp.clip(by_slope(c, fc), 0.1 * c, 0.5 * c), 0.25 * c)
     onward = jnp.clip(by_slope(b, fb), (a + b) / 2, 4 * b)
@@ -72,15 +73,15 @@ def parabolic_search(
             done=jnp.abs(length - found) <= rtol * found,
         )
 
-    zero, endless = jnp.zeros_like(start), jnp.full_like(start, jnp.inf)
-    origin = Probe(zero, start, jnp.bool_(True))
+    zero, endless = jnp.zeros_like(start), jnp.full_like(start, np.inf)
+    origin = Probe(zero, start, np.True_)
     first = Bracket(
         origin,
         origin,
         Probe(endless, endless, origin.ok),
         zero + 1,
         jnp.stack([endless] * 2),
-        jnp.int32(0),
-        jnp.bool_(False),
+        np.int32(0),
+        np.False_,
     )
     return jax.lax.while_loop(lambda b: ~b.done & (b.steps < max_steps), narrow, first)

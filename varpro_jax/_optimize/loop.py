@@ -1,16 +1,21 @@
-"""The one loop: it steps a solver, leaves saddles, and decides the status."""
+"""The one loop: it steps a solver, leaves saddles, and decides the status.
+
+A solver only proposes points. The loop keeps the best one, and ends when the stopping rule holds or
+the solver can go no further. If the curvature there is singular, the point may be a saddle, so the
+loop starts again from beside it and keeps the better end.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check, all_pass
+from varpro_jax._jax.checks import Check, all_pass
+from varpro_jax._jax.namespace import frozen, select, when, while_loop, xp
+from varpro_jax._jax.running import compiled, kernel
+from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.dense import positive_or
-from varpro_jax._linalg.staging import frozen, select
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
@@ -18,7 +23,8 @@ from varpro_jax._optimize.solvers.base import Progress, Solver
 from varpro_jax._optimize.status import Status
 from varpro_jax._optimize.stopping import Rule, tolerance
 
-_MOST_NUDGES = 4
+_MOST_RESTARTS = 4
+_MOST_HOST_STEPS = 500  # a solve that needs more repays its compilation
 
 
 class Best(NamedTuple):
@@ -26,6 +32,7 @@ class Best(NamedTuple):
 
     x: Array
     value: Array
+    gradient: Array
     warm: Any
     status: Array
     flat: Array
@@ -38,12 +45,12 @@ class LoopState(NamedTuple):
     best: Best
     fresh: Array  # the point has not been evaluated yet
     on_trial: Array  # `best` is finished, and this descent from beside it has yet to beat it
-    nudges: Array
+    restarts: Array
     steps: Array
     running: Array
 
 
-class Task(eqx.Module):
+class Task(Node):
     """A problem with all that is needed to solve it."""
 
     problem: Problem
@@ -52,18 +59,20 @@ class Task(eqx.Module):
     start: Array
     warm: Any
 
-    def __check_init__(self) -> None:
-        if not isinstance(self.solver, Solver):
+    @classmethod
+    def of(cls, problem: Problem, region: Region, solver: Any, start: Array) -> "Task":
+        if not isinstance(solver, Solver):
             raise TypeError(
-                f"solver must be a solver such as vp.LBFGS(), got {self.solver!r}."
-                + (" Add the parentheses." if isinstance(self.solver, type) else "")
+                f"solver must be a solver such as vp.LBFGS(), got {solver!r}."
+                + (" Add the parentheses." if isinstance(solver, type) else "")
             )
+        return cls(problem, region, solver.prepared(problem, region), start, problem.first_warm())
 
     def checks(self) -> Iterator[Check]:
         coordinates = self.problem.coordinates
         yield from self.problem.checks()
         yield from self.region.checks(coordinates)
-        bad = ~jnp.isfinite(self.start)
+        bad = ~xp.isfinite(self.start)
         yield Check(bad, "{} is NaN or infinite.", lambda i: coordinates.name_of(i, "x0"))
 
     def diagnose(self) -> Iterator[Check]:
@@ -74,70 +83,79 @@ class Task(eqx.Module):
 
     def begin(self) -> LoopState:
         x, valid = self.start, all_pass(self.checks())
-        endless, no, zero = jnp.full((), jnp.inf, x.dtype), jnp.bool_(False), jnp.int32(0)
-        blank = Point(x, endless, jnp.zeros_like(x), endless, endless, self.warm, ~no, no)
+        endless, no, zero = xp.full((), np.inf, x.dtype), np.False_, np.int32(0)
+        blank = Point(x, endless, xp.zeros_like(x), endless, endless, self.warm, ~no, no)
         point, solver_state = self.solver.init(self.problem, self.region, blank)
         rule = Rule(
-            tolerance(self.solver.rtol, x), jnp.abs(x), endless, self.problem.coordinates.sizes
+            tolerance(self.solver.rtol, x), xp.abs(x), endless, self.problem.coordinates.sizes
         )
-        status = jnp.int32(jnp.where(valid, Status.NONFINITE, Status.INVALID_INPUT))
-        best = Best(x, endless, self.warm, status, no)
+        status = xp.int32(xp.where(valid, Status.NONFINITE, Status.INVALID_INPUT))
+        best = Best(x, endless, blank.gradient, self.warm, status, no)
         return LoopState(point, solver_state, rule, best, ~no, no, zero, zero, valid)
 
     def advance(self, state: LoopState) -> LoopState:
-        progress = self.solver.step(
-            self.problem, self.region, state.point, state.solver_state, state.rule, state.fresh
+        step = type(self.solver).step
+        if xp.on_host and not (self.solver.runs_on_host and self.region.is_box):
+            step = _traced_step
+        progress = step(
+            self.solver,
+            self.problem,
+            self.region,
+            state.point,
+            state.solver_state,
+            state.rule,
+            state.fresh,
         )
         point, best = progress.point, state.best
-        steps = state.steps + jnp.int32(~state.fresh)
+        steps = state.steps + xp.int32(~state.fresh)
         status = self._status(progress, state.rule)
         ended = status != Status.MAX_STEPS
-        flat = progress.outlook.flat | point.degenerate
+        flat = progress.newton.flat | point.degenerate
 
         margin = 4 * point.rounding + state.rule.rtol * point.size
-        beats_best = point.usable & (
-            point.value < best.value - jnp.where(state.on_trial, margin, 0)
-        )
-        supersedes = ~state.on_trial & (ended & (point.usable | jnp.isinf(best.value)))
+        beats_best = point.usable & (point.value < best.value - xp.where(state.on_trial, margin, 0))
+        supersedes = ~state.on_trial & (ended & (point.usable | xp.isinf(best.value)))
         adopted = beats_best | supersedes
-        best = select(adopted, Best(point.x, point.value, point.warm, status, flat), best)
+        best = select(
+            adopted, Best(point.x, point.value, point.gradient, point.warm, status, flat), best
+        )
         on_trial = state.on_trial & ~beats_best
 
         # By symmetry, a descent from where two terms coincide never separates them. So from an
         # end point that may be a saddle, descend once more from beside it, and keep the better.
-        no_slope = jnp.isfinite(point.value) & point.inner_ok & ~point.usable
-        suspect = ended & adopted & ((flat & point.usable) | (no_slope & (state.nudges == 0)))
-        nudge = suspect & (state.nudges < _MOST_NUDGES) & (point.x.size > 0)
-        best = best._replace(value=jnp.where(adopted & ~point.usable, jnp.inf, best.value))
-        running = nudge | (~ended & (steps < self.solver.max_steps))
+        no_slope = xp.isfinite(point.value) & point.inner_ok & ~point.usable
+        suspect = ended & adopted & ((flat & point.usable) | (no_slope & (state.restarts == 0)))
+        restart = suspect & (state.restarts < _MOST_RESTARTS) & (point.x.size > 0)
+        best = best._replace(value=xp.where(adopted & ~point.usable, np.inf, best.value))
+        running = restart | (~ended & (steps < self.solver.max_steps))
         unproven = on_trial & ~ended & ~running & (best.status == Status.CONVERGED)
-        best = best._replace(status=jnp.where(unproven, jnp.int32(Status.MAX_STEPS), best.status))
+        best = best._replace(status=xp.where(unproven, np.int32(Status.MAX_STEPS), best.status))
+        x = when(restart, lambda _: self._beside(progress, state.restarts), point.x)
         return LoopState(
-            point=point._replace(x=jnp.where(nudge, self._beside(progress, state.nudges), point.x)),
+            point=point._replace(x=x),
             solver_state=progress.state,
-            rule=state.rule.after(point, jnp.isinf(state.best.value)),
+            rule=state.rule.after(point, xp.isinf(state.best.value)),
             best=best,
-            fresh=nudge,
-            on_trial=on_trial | (nudge & point.usable),
-            nudges=state.nudges + jnp.int32(nudge),
+            fresh=restart,
+            on_trial=on_trial | (restart & point.usable),
+            restarts=state.restarts + xp.int32(restart),
             steps=steps,
             running=running,
         )
 
     def _status(self, progress: Progress, rule: Rule) -> Array:
         """The status if the solve ended here; MAX_STEPS if it should go on."""
-        point, outlook = progress.point, progress.outlook
-        unproven, free = outlook.saddle, self.region.free(point.x, point.gradient)
+        point, newton = progress.point, progress.newton
+        unproven, free = newton.saddle, self.region.free(point.x, point.gradient)
         if isinstance(self.problem, LeastSquaresProblem):
             # On a plateau, such as a peak far from the data, the model ignores x altogether.
-            ignored = jnp.all(free & (outlook.scale == 0)) & (point.size > point.rounding)
-            unproven |= ignored & (point.x.size > 0) & self.problem.is_small
+            ignored = xp.all(free & (newton.scale == 0)) & (point.size > point.rounding)
+            unproven = unproven | (ignored & (point.x.size > 0) & self.problem.is_small)
         elif self.region.is_box:
             # Far enough down an endless slope, every step is small beside x.
-            slope = jnp.abs(jnp.sum(jnp.where(free, point.gradient * point.x, 0)))
-            unproven |= (point.value < -1e3 * jnp.abs(rule.first_value)) & (
-                slope > 1e-3 * point.size
-            )
+            slope = xp.abs(xp.sum(xp.where(free, point.gradient * point.x, 0)))
+            has_fallen_far = point.value < -1e3 * xp.abs(rule.first_value)
+            unproven = unproven | (has_fallen_far & (slope > 1e-3 * point.size))
         walled = progress.stuck & progress.refused
         cases = [
             (~point.inner_ok, Status.INNER_FAILED),
@@ -148,30 +166,39 @@ class Task(eqx.Module):
             (walled, Status.NONFINITE),
             (progress.stuck, Status.STALLED),
         ]
-        status = jnp.int32(Status.MAX_STEPS)
+        status = np.int32(Status.MAX_STEPS)
         for holds, ending in reversed(cases):
-            status = jnp.where(holds, jnp.int32(ending), status)
+            status = xp.where(holds, np.int32(ending), status)
         return status
 
-    def _beside(self, progress: Progress, nudges: Array) -> Array:
+    def _beside(self, progress: Progress, restarts: Array) -> Array:
         """A nearby feasible point, in a direction that shares no symmetry with the problem."""
         x = progress.point.x
-        pattern = irregular(x, nudges)
-        by_effect = positive_or(
-            0.3 * jnp.sqrt(progress.point.size) / progress.outlook.scale, jnp.inf
-        )
-        length = positive_or(jnp.minimum(by_effect, positive_or(0.05 * jnp.abs(x), jnp.inf)), 0.05)
+        pattern = irregular(x, restarts)
+        by_effect = positive_or(0.3 * xp.sqrt(progress.point.size) / progress.newton.scale, np.inf)
+        length = positive_or(xp.minimum(by_effect, positive_or(0.05 * xp.abs(x), np.inf)), 0.05)
         forward = self.region.project(x + length * pattern)
-        return self.region.project(jnp.where(forward == x, x - length * pattern, forward))
+        return self.region.project(xp.where(forward == x, x - length * pattern, forward))
 
     def run(self) -> LoopState:
         """Solve. Derivatives do not flow through this; `differentiable` attaches them."""
         task = frozen(self)
-        return jax.lax.while_loop(
-            lambda state: state.running, lambda state: task.advance(state), task.begin()
-        )
+        state = task.begin()
+        if xp.on_host and not task.problem.is_costly:
+            while state.running and state.steps < _MOST_HOST_STEPS:
+                state = task.advance(state)
+            return compiled(Task.finish)(task, state) if state.running else state
+        return task.finish(state)
+
+    def finish(self, state: LoopState) -> LoopState:
+        return while_loop(lambda state: state.running, self.advance, state)
 
     def status(self, best: Best) -> Array:
         holds = frozen(self.problem).inner_holds(best.x, best.warm)
         doubted = (best.status <= Status.STALLED) & ~holds
-        return jnp.where(doubted, jnp.int32(Status.INNER_FAILED), best.status)
+        return xp.where(doubted, np.int32(Status.INNER_FAILED), best.status)
+
+
+@kernel
+def _traced_step(solver: Solver, *inputs: Any) -> Progress:
+    return solver.step(*inputs)

@@ -4,28 +4,31 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.inputs import (
+from varpro_jax._jax.derivatives import tangent_of, with_derivative
+from varpro_jax._jax.inputs import (
     PyTree,
     as_args,
     as_floats,
-    is_traced,
     real_dtype,
     require_callable,
     warn_if_truncated,
 )
-from varpro_jax._linalg.staging import as_function, compiled, frozen
-from varpro_jax._optimize.constraints import Constraint, place
-from varpro_jax._optimize.derivative import differentiable, poison
+from varpro_jax._jax.namespace import frozen, while_loop, xp
+from varpro_jax._jax.running import is_tracing, run
+from varpro_jax._jax.source import build
+from varpro_jax._jax.trees import as_function
+from varpro_jax._models.linearity import Source
+from varpro_jax._optimize.constraints import Constraint, Region, place
+from varpro_jax._optimize.derivative import differentiable, failed_derivatives
 from varpro_jax._optimize.loop import LoopState, Task
-from varpro_jax._optimize.problem import Objective, ScalarProblem
+from varpro_jax._optimize.problem import Objective, Problem, ScalarProblem
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.from_jaxopt import LBFGS
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
-from varpro_jax._optimize.status import Status, report
+from varpro_jax._optimize.status import Status, raise_for_bad_values, report, succeeded
 
 
 class Solution(eqx.Module):
@@ -48,59 +51,59 @@ class Solution(eqx.Module):
     @property
     def success(self) -> Array:
         """Whether the solve converged."""
-        return self.status == Status.CONVERGED
+        return succeeded(self.status)
 
     def __repr__(self) -> str:
         return eqx.tree_pformat(self, short_arrays=False)
 
 
-@jax.custom_jvp
-def _void_unless(success: Array, value: Array) -> Array:
-    return value
+def _task(fn: Any, x0: PyTree, args: PyTree, solver: Any, constraint: Any) -> Task:
+    structured = isinstance(fn, Objective)
+    dtype = fn.dtype(x0) if structured else real_dtype(x0)
+    coordinates, region, start = place(x0, constraint, dtype)
+    if start.size == 0:
+        raise ValueError(f"x0 must hold at least one number, got {x0!r}.")
+    if structured:
+        problem = fn.problem(coordinates, args)
+    else:
+        problem = ScalarProblem.of(fn, coordinates, args)
+    if solver is None:
+        solver = LBFGS() if region.is_box else ProjectedQuasiNewton()
+    return Task.of(problem, region, solver, start)
 
 
-_void_unless.defjvps(None, lambda tangent, value, success, _: tangent * poison(success, value))
-
-
-def void_derivatives(success: Array, tree: PyTree) -> PyTree:
-    """The same values, with NaN derivatives unless the solve succeeded."""
-    return jax.tree.map(lambda a: _void_unless(success, a) if eqx.is_inexact_array(a) else a, tree)
-
-
-def _inputs(fn: Any, x0: PyTree, args: PyTree, solver: Any, constraint: Any) -> tuple[Any, ...]:
+def _source(fn: Any, x0: PyTree, args: PyTree, solver: Any, constraint: Any) -> Source:
     require_callable(fn, "fn", "fn(x, args)")
     x0, args = as_floats(x0), as_args(args)
     warn_if_truncated(x0, args)
-    return as_function(fn), x0, args, solver, constraint
-
-
-def _task(fn: Any, x0: PyTree, args: PyTree, solver: Any, constraint: Any) -> Task:
-    structured = isinstance(fn, Objective)
-    coordinates, region, start = place(
-        x0, constraint, fn.dtype(x0) if structured else real_dtype(x0)
-    )
-    if start.size == 0:
-        raise ValueError(f"x0 must hold at least one number, got {x0!r}.")
-    problem = (
-        fn.problem(coordinates, args) if structured else ScalarProblem.of(fn, coordinates, args)
-    )
-    if solver is None:
-        solver = LBFGS() if region.is_box else ProjectedQuasiNewton()
-    return Task(problem, region, solver, start, problem.first_warm())
+    source = build(_task, as_function(fn), x0, args, solver, constraint).source
+    raise_for_bad_values(source)
+    return source
 
 
 def _solution(task: Task, state: LoopState) -> Solution:
-    best, problem = state.best, task.problem
-    status = task.status(best)
-    success = status == Status.CONVERGED
-    x = differentiable(problem, task.region, best.x, best.warm, success)
-    value, theta = void_derivatives(success, problem.outcome(x, best.warm))
+    best, status, problem = state.best, task.status(state.best), frozen(task.problem)
+    value = xp.where(xp.isinf(best.value), np.nan, problem.reported_value(best.value))
+    found = best.x, value, problem.reported_theta(best.x, best.warm)
+    inputs = task.problem, task.region, best.warm, status == Status.CONVERGED
+    x, value, theta = with_derivative(_solution_rule, inputs, found)
     return Solution(problem.coordinates.unflatten(x), theta, value, status, state.steps)
 
 
-@compiled
-def _minimize(*inputs: Any) -> Solution:
-    task = _task(*inputs)
+def _solution_rule(inputs: Any, tangents: Any, found: Any) -> Any:
+    warm, success = inputs[2:]
+
+    def outcome(moving: tuple[Problem, Region]) -> Any:
+        problem, region = moving
+        x = differentiable(problem, region, found[0], warm, success)
+        value = problem.reported_value(problem.value(x, warm))
+        return eqx.filter((x, value, problem.reported_theta(x, warm)), eqx.is_inexact_array)
+
+    return failed_derivatives(success, tangent_of(outcome, inputs[:2], tangents[:2])[1])
+
+
+def _minimize(source: Source) -> Solution:
+    task = source()
     return _solution(task, task.run())
 
 
@@ -131,29 +134,22 @@ def minimize(
     >>> round(float(root(4.0)), 4), round(float(jax.grad(root)(4.0)), 4)
     (2.0, 0.25)
     """
-    inputs = _inputs(fn, x0, args, solver, constraint)
-    solution = _minimize(*inputs)
-    report(solution.status, solution.steps, lambda: _task(*inputs).diagnose())
+    source = _source(fn, x0, args, solver, constraint)
+    solution = run(_minimize, source)
+    report(solution.status, solution.steps, source, Task.diagnose)
     return solution
 
 
-@compiled
-def _begin(*inputs: Any) -> LoopState:
-    return frozen(_task(*inputs)).begin()
+def _begin(source: Source) -> LoopState:
+    return source().begin()
 
 
-@compiled
-def _advance(state: LoopState, *inputs: Any) -> tuple[LoopState, Solution]:
-    task = _task(*inputs)
-    steady = frozen(task)
+def _advance(source: Source, state: LoopState) -> tuple[LoopState, Solution]:
+    task, before = source(), state.steps
     # Evaluations at a new start are not steps, so pass over them.
-    state = jax.lax.while_loop(
-        lambda new: new.running & ((new.steps == state.steps) | new.fresh),
-        lambda new: steady.advance(new),
-        state,
-    )
+    state = while_loop(lambda s: s.running & ((s.steps == before) | s.fresh), task.advance, state)
     solution = _solution(task, state)
-    status = jnp.where(state.running, jnp.int32(Status.MAX_STEPS), solution.status)
+    status = xp.where(state.running, np.int32(Status.MAX_STEPS), solution.status)
     return state, eqx.tree_at(lambda s: s.status, solution, status)
 
 
@@ -164,7 +160,7 @@ def iterate(
     solver: Solver | None = None,
     constraint: Constraint | None = None,
 ) -> Iterator[Solution]:
-    """The solve of `vp.minimize`, one compiled step at a time.
+    """The solve of `vp.minimize`, one step at a time.
 
     Each item is the best solution so far, with status MAX_STEPS until the last, which is what
     `vp.minimize` returns. Leave the loop to stop early, and loop over the same iterator again to
@@ -175,18 +171,17 @@ def iterate(
     >>> values[0] > values[-1], round(values[-1], 4)
     (True, 1.0)
     """
-    inputs = _inputs(fn, x0, args, solver, constraint)
-    state = _begin(*inputs)
-    if is_traced(state.running):
+    if is_tracing():
         raise TypeError("vp.iterate is a Python loop. Under jit or vmap, use vp.minimize.")
+    source = _source(fn, x0, args, solver, constraint)
 
     def solutions(state: LoopState) -> Iterator[Solution]:
         while True:
-            state, solution = _advance(state, *inputs)
+            state, solution = run(_advance, source, state)
             if not state.running:
                 break
             yield solution
-        report(solution.status, solution.steps, lambda: _task(*inputs).diagnose())
+        report(solution.status, solution.steps, source, Task.diagnose)
         yield solution
 
-    return solutions(state)
+    return solutions(run(_begin, source))

@@ -1,20 +1,27 @@
 """What solvers see of an objective: a function of one real vector."""
 
 import abc
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.derivatives import Operator
+from varpro_jax._jax.inputs import PyTree, real_dtype
+from varpro_jax._jax.memory import fits_in_memory
+from varpro_jax._jax.namespace import when, xp
+from varpro_jax._jax.program import trace_with
+from varpro_jax._jax.running import Traits, kernel
+from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.coordinates import SMALL, Coordinates
 from varpro_jax._linalg.dense import columns_of, epsilon, positive_or
-from varpro_jax._linalg.inputs import PyTree, real_dtype
-from varpro_jax._linalg.memory import fits_in_memory
-from varpro_jax._linalg.staging import hoisted
+from varpro_jax._optimize.constraints import Region
 
 
 class Point(NamedTuple):
@@ -32,20 +39,24 @@ class Point(NamedTuple):
 
     @property
     def usable(self) -> Array:
-        finite = jnp.isfinite(self.value) & jnp.all(jnp.isfinite(self.gradient))
+        finite = xp.isfinite(self.value) & xp.all(xp.isfinite(self.gradient))
         if self.curvature is not None:
-            finite &= jnp.all(jnp.isfinite(self.curvature))
+            finite = finite & xp.all(xp.isfinite(self.curvature))
         return finite & self.inner_ok
 
 
-class Problem(eqx.Module):
+class Problem(Node):
     """An objective whose leaves are all the arrays that it depends on."""
 
     coordinates: Coordinates
 
     @abc.abstractmethod
     def value(self, x: Array, warm: PyTree) -> Array:
-        """The objective, differentiable to any order in x and in the leaves."""
+        """The objective, differentiable to any order, given the nuisance parameters at this x."""
+
+    def solved_value(self, x: Array, warm: PyTree) -> Array:
+        """The same, given only a start for the nuisance parameters."""
+        return self.value(x, warm)
 
     @abc.abstractmethod
     def evaluate(self, x: Array, warm: PyTree) -> Point:
@@ -54,13 +65,17 @@ class Problem(eqx.Module):
     def first_warm(self) -> PyTree:
         return None
 
-    def outcome(self, x: Array, warm: PyTree) -> tuple[Array, PyTree]:
-        """The value and nuisance parameters as `minimize` reports them, differentiable."""
-        return self.value(x, warm), None
+    def reported_value(self, value: Array) -> Array:
+        """The objective as the user knows it, from its value here."""
+        return value
+
+    def reported_theta(self, x: Array, warm: PyTree) -> PyTree:
+        """The nuisance parameters as the user knows them, differentiable."""
+        return None
 
     def inner_holds(self, x: Array, warm: PyTree) -> Array:
         """Tests of the inner solution that cost too much to make at every step."""
-        return jnp.bool_(True)
+        return np.True_
 
     def checks(self) -> Iterator[Check]:
         yield from ()
@@ -68,13 +83,18 @@ class Problem(eqx.Module):
     def start_checks(self, x: Array) -> Iterator[Check]:
         """What made the start unusable. Called only after an eager solve has failed."""
         point = self.evaluate(x, self.first_warm())
-        if not jnp.isfinite(point.value):
+        if not xp.isfinite(point.value):
             yield Check(point.inner_ok, "{} is NaN or infinite at x0.", "The objective")
 
     @property
     def value_unit(self) -> Any:
         """The factor by which `value` was divided to keep it in range."""
         return 1.0
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether the user's function takes so long to compile that it must be only once."""
+        return Traits(jax.tree.structure(self)).needs_host
 
     @property
     def is_small(self) -> bool:
@@ -87,26 +107,35 @@ class Problem(eqx.Module):
         """The size of the largest matrix that `with_curvature` forms."""
         return self.coordinates.unit.size**2
 
+    @kernel
     def with_hessian(self, x: Array, warm: PyTree) -> Point:
         point = self.evaluate(x, warm)
-        hessian = columns_of(self.hessian_product(point), x)
-        return point._replace(curvature=(hessian + hessian.T) / 2)
+        return with_matrix(point, self.hessian_product(point, Region()))
 
-    def hessian_product(self, point: Point) -> Callable[[Array], Array]:
-        def exact(v: Array) -> Array:
-            return jax.jvp(jax.grad(lambda x: self.value(x, point.warm)), (point.x,), (v,))[1]
+    def hessian_product(self, point: Point, region: Region) -> Operator:
+        if not _has_hessian(self, point.x, point.warm):
+            return self.differenced_product(point, region)
+        return functools.partial(_hessian_product, self, point.x, point.warm)
 
-        def by_differences(v: Array) -> Array:
-            reach = positive_or(jnp.max(jnp.abs(point.x * v)) / jnp.max(jnp.abs(v)), 1)
-            step = epsilon(v) ** 0.5 * reach / positive_or(jnp.max(jnp.abs(v)), 1)
-            return (self.evaluate(point.x + step * v, point.warm).gradient - point.gradient) / step
+    def differenced_product(self, point: Point, region: Region) -> Operator:
+        """Products with the Hessian from changes of the gradient, which compile nothing new."""
+        x = point.x
 
-        exact = jax.jit(exact)  # so that the trial below is the only trace
-        try:
-            jax.eval_shape(jax.vmap(exact), point.x[None])
-        except (TypeError, ValueError, NotImplementedError):
-            return by_differences  # the function can be differentiated only once
-        return exact
+        def gradient_at(step: Array) -> Array:
+            moved = region.project(x + step) if region.is_box else x + step
+            return self.evaluate(moved, point.warm).gradient
+
+        def product(v: Array) -> Array:
+            largest = positive_or(xp.max(xp.abs(v)), 1)
+            length = epsilon(v) ** 0.5 * positive_or(xp.max(xp.abs(x * v)) / largest, 1) / largest
+            if region.is_whole or not region.is_box:
+                return (gradient_at(length * v) - point.gradient) / length
+            # Entries that would leave the box move the other way.
+            back = xp.where(region.project(x + length * v) == x + length * v, 0, v)
+            behind = when(xp.any(back != 0), lambda _: gradient_at(-length * back), point.gradient)
+            return (gradient_at(length * (v - back)) - behind) / length
+
+        return product
 
     # The cheapest good curvature. Least-squares problems give the Gauss–Newton matrix.
 
@@ -114,8 +143,28 @@ class Problem(eqx.Module):
         """`last` is the previous point, whose matrix may be kept if it still holds."""
         return self.with_hessian(x, warm)
 
-    def curvature_product(self, point: Point) -> Callable[[Array], Array]:
-        return self.hessian_product(point)
+    def curvature_product(self, point: Point, region: Region) -> Operator:
+        return self.hessian_product(point, region)
+
+
+def with_matrix(point: Point, product: Operator, together: bool = True) -> Point:
+    """The point with the curvature matrix of which these are the products."""
+    matrix = columns_of(product, point.x, together)
+    return point._replace(curvature=(matrix + matrix.T) / 2)
+
+
+@kernel
+def _hessian_product(problem: Problem, x: Array, warm: PyTree, v: Array) -> Array:
+    return jax.jvp(jax.grad(lambda x: problem.value(x, warm)), (x,), (v,))[1]
+
+
+@kernel
+def _has_hessian(problem: Problem, x: Array, warm: PyTree) -> bool:
+    try:
+        jax.eval_shape(jax.vmap(functools.partial(_hessian_product, problem, x, warm)), x[None])
+    except (TypeError, ValueError, NotImplementedError):
+        return False  # the function can be differentiated only once
+    return True
 
 
 class Linearization:
@@ -139,8 +188,15 @@ class LeastSquaresProblem(Problem):
     @abc.abstractmethod
     def linearize(self, x: Array, warm: PyTree) -> Linearization: ...
 
-    def curvature_product(self, point: Point) -> Callable[[Array], Array]:
+    def curvature_product(self, point: Point, region: Region) -> Operator:
+        if xp.on_host:
+            return functools.partial(_normal_product, self, point.x, point.warm)
         return self.linearize(point.x, point.warm).normal_product
+
+
+@kernel
+def _normal_product(problem: LeastSquaresProblem, x: Array, warm: PyTree, v: Array) -> Array:
+    return problem.linearize(x, warm).normal_product(v)
 
 
 class Objective(eqx.Module):
@@ -154,22 +210,20 @@ class Objective(eqx.Module):
 
 
 def require_scalar(value: Any, name: str) -> Array:
-    if isinstance(value, tuple | list | dict) or value is None or jnp.shape(value) != ():
+    if isinstance(value, tuple | list | dict) or value is None or np.shape(value) != ():
         found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
         raise ValueError(f"{name} must return a scalar, got {found}.")
-    if jnp.iscomplexobj(value):
+    if np.iscomplexobj(value):
         raise TypeError(f"{name} must return a real number, got a complex one.")
-    return jnp.asarray(value, jnp.result_type(value, float))
+    return xp.asarray(value, jnp.result_type(value, float))
 
 
 def scalar_point(x: Array, value: Array, gradient: Array, warm: PyTree, inner_ok: Any) -> Point:
     """A point of an objective of which nothing but the value tells the rounding error."""
     eps = max(epsilon(value), epsilon(x))
     value = value.astype(x.dtype)
-    size = jnp.abs(value)
-    return Point(
-        x, value, gradient, size, 8 * eps * size, warm, jnp.bool_(inner_ok), jnp.bool_(False)
-    )
+    size = xp.abs(value)
+    return Point(x, value, gradient, size, 8 * eps * size, warm, xp.asarray(inner_ok), np.False_)
 
 
 class ScalarProblem(Problem):
@@ -179,13 +233,15 @@ class ScalarProblem(Problem):
 
     @classmethod
     def of(cls, fn: Callable[..., Any], coordinates: Coordinates, args: PyTree) -> "ScalarProblem":
-        def function(z: Array) -> Array:
+        def function(given: Any, z: Array) -> Array:
+            fn, coordinates, args = given
             return require_scalar(fn(coordinates.unflatten(z), args), "fn(x, args)")
 
-        return cls(coordinates, hoisted(function, coordinates.unit))
+        return cls(coordinates, trace_with(function, (fn, coordinates, args), coordinates.unit))
 
     def value(self, x: Array, warm: None) -> Array:
         return self.function(x)
 
+    @kernel
     def evaluate(self, x: Array, warm: None) -> Point:
         return scalar_point(x, *jax.value_and_grad(self.function)(x), None, True)

@@ -4,15 +4,18 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.checks import Check
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.derivatives import Operator, implicit_root
+from varpro_jax._jax.inputs import PyTree, as_floats, require_callable
+from varpro_jax._jax.namespace import frozen, while_loop, xp
+from varpro_jax._jax.program import trace_with
+from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.dense import epsilon, matmul
-from varpro_jax._linalg.inputs import PyTree, as_floats, require_callable
-from varpro_jax._linalg.staging import as_function, frozen, hoisted
+from varpro_jax._linalg.dense import epsilon, identity, matmul
+from varpro_jax._linalg.factorizations import eigh, inverse
 from varpro_jax._optimize.constraints import Constraint, Region
 
 
@@ -23,13 +26,13 @@ class _Set(Region):
 
 def _size(value: Any, name: str, coordinates: Coordinates) -> Array:
     """A radius or total in solver coordinates, whose unit is the same for every entry."""
-    if jnp.shape(value) != ():
-        raise ValueError(f"{name} must be a number, got shape {jnp.shape(value)}.")
-    return jnp.asarray(value, coordinates.unit.dtype) / coordinates.unit[0]
+    if np.shape(value) != ():
+        raise ValueError(f"{name} must be a number, got shape {np.shape(value)}.")
+    return xp.asarray(value, coordinates.unit.dtype) / coordinates.unit[0]
 
 
 def _positive(size: Array, name: str) -> Check:
-    return Check(~((size > 0) & jnp.isfinite(size)), "{} must be positive and finite.", name)
+    return Check(~((size > 0) & xp.isfinite(size)), "{} must be positive and finite.", name)
 
 
 def _require_real(coordinates: Coordinates, name: str) -> None:
@@ -57,15 +60,13 @@ class Ellipsoid(Constraint):
 
     def region(self, coordinates: Coordinates) -> Region:
         unit = coordinates.unit
-        matrix = (
-            jnp.ones_like(unit) if self.matrix is None else jnp.asarray(self.matrix, unit.dtype)
-        )
+        matrix = xp.ones_like(unit) if self.matrix is None else xp.asarray(self.matrix, unit.dtype)
         if matrix.shape not in (unit.shape, 2 * unit.shape):
             raise ValueError(
                 f"Ellipsoid.matrix must have shape {2 * unit.shape} or {unit.shape}, got "
                 f"{matrix.shape}."
             )
-        values, axes = (matrix, None) if matrix.ndim == 1 else jnp.linalg.eigh(frozen(matrix))
+        values, axes = (matrix, None) if matrix.ndim == 1 else eigh(matrix)
         center = coordinates.broadcast(self.center, "Ellipsoid.center", 0) / unit
         return _Ellipsoid(
             _size(self.radius, "radius", coordinates), matrix, center, frozen(values), axes
@@ -84,71 +85,75 @@ class _Ellipsoid(_Set):
     def _shrunk(self, offset: Array) -> tuple[Array, Array]:
         """λ, and the projection, along the ellipsoid's axes."""
         along = (offset if self.axes is None else matmul(offset, self.axes)) / self.radius
-        values = jnp.maximum(self.values, 0)
+        values = xp.maximum(self.values, 0)
 
         def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             # On 1/‖u‖, which is concave and nearly linear in λ, so it converges from below.
             multiplier, _, count = carry
             terms = values * (along / (1 + multiplier * values)) ** 2
-            slope = jnp.sum(terms * values / (1 + multiplier * values)) / jnp.sum(terms)
-            excess = jnp.sqrt(jnp.sum(terms)) - 1
-            return multiplier + jnp.where(excess > 0, excess / slope, 0), excess, count + 1
+            slope = xp.sum(terms * values / (1 + multiplier * values)) / xp.sum(terms)
+            excess = xp.sqrt(xp.sum(terms)) - 1
+            return multiplier + xp.where(excess > 0, excess / slope, 0), excess, count + 1
 
-        multiplier, _, _ = jax.lax.while_loop(
+        multiplier, _, _ = while_loop(
             lambda carry: (carry[1] > 4 * epsilon(offset)) & (carry[2] < 100),
             newton,
-            (jnp.zeros_like(self.radius), jnp.ones_like(self.radius), jnp.int32(0)),
+            (xp.zeros_like(self.radius), xp.ones_like(self.radius), np.int32(0)),
         )
         return multiplier, self.radius * along / (1 + multiplier * values)
 
     def project(self, x: Array) -> Array:
         steady, at = frozen((self, x))
         multiplier, along = steady._shrunk(at - steady.center)
-        return jnp.where(
+        return xp.where(
             multiplier > 0,
             steady.center + (along if self.axes is None else matmul(self.axes, along)),
             x,
         )
 
     def face(self, point: Array, x: Array, gradient: Array) -> Array:
-        offset, matrix = point - self.center, self.matrix
+        offset = point - self.center
         found, _ = frozen(self)._shrunk(frozen(offset))
+        inputs = self, offset, found > 0
+        multiplier = implicit_root(_excess, _solve_scalar, inputs, found)
+        return self.center + self.shrunk_by(multiplier, offset)
 
-        def shrunk(multiplier: Array) -> Array:
-            if matrix.ndim == 1:
-                return offset / (1 + multiplier * matrix)
-            return jnp.linalg.solve(jnp.eye(x.size, dtype=x.dtype) + multiplier * matrix, offset)
-
-        def excess(multiplier: Array) -> Array:
-            u = shrunk(multiplier) / self.radius
-            size = jnp.sum(u * (matrix * u if matrix.ndim == 1 else matmul(matrix, u)))
-            return jnp.where(found > 0, size - 1, multiplier)
-
-        multiplier = jax.lax.custom_root(
-            excess, found, lambda _, start: start, lambda g, y: y / g(jnp.ones_like(y))
-        )
-        return self.center + shrunk(multiplier)
+    def shrunk_by(self, multiplier: Array, offset: Array) -> Array:
+        if self.matrix.ndim == 1:
+            return offset / (1 + multiplier * self.matrix)
+        unit = identity(offset.size, offset.dtype)
+        return matmul(inverse(unit + multiplier * self.matrix), offset)
 
     def checks(self, coordinates: Coordinates, root: str = "x") -> Iterator[Check]:
         yield _positive(self.radius, "Ellipsoid.radius")
-        yield Check(~jnp.all(jnp.isfinite(self.center)), "{} must be finite.", "Ellipsoid.center")
-        slack = epsilon(self.radius) ** 0.75 * jnp.max(jnp.abs(self.values))
-        valid = jnp.all(self.values >= -slack) & jnp.all(
-            jnp.abs(self.matrix - self.matrix.T) <= slack
-        )
+        yield Check(~xp.all(xp.isfinite(self.center)), "{} must be finite.", "Ellipsoid.center")
+        slack = epsilon(self.radius) ** 0.75 * xp.max(xp.abs(self.values))
+        valid = xp.all(self.values >= -slack) & xp.all(xp.abs(self.matrix - self.matrix.T) <= slack)
         yield Check(
             ~valid, "{} must be finite, symmetric and positive semi-definite.", "Ellipsoid.matrix"
         )
 
 
+def _excess(inputs: tuple[_Ellipsoid, Array, Array], multiplier: Array) -> Array:
+    """Zero when the projection is on the surface or, from inside, when λ is zero."""
+    ellipsoid, offset, is_outside = inputs
+    u, matrix = ellipsoid.shrunk_by(multiplier, offset) / ellipsoid.radius, ellipsoid.matrix
+    size = xp.sum(u * (matrix * u if matrix.ndim == 1 else matmul(matrix, u)))
+    return xp.where(is_outside, size - 1, multiplier)
+
+
+def _solve_scalar(operator: Operator, rhs: Array) -> Array:
+    return rhs / operator(xp.ones_like(rhs))
+
+
 def _onto_simplex(x: Array, total: Array) -> Array:
     """Sorting finds which entries stay positive; the shift is then linear in x and the total."""
-    ordered = -jnp.sort(-frozen(x))
-    shifts = (jnp.cumsum(ordered) - frozen(total)) / jnp.arange(1, x.size + 1, dtype=x.dtype)
-    support = x >= ordered[jnp.maximum(jnp.sum(ordered > shifts) - 1, 0)]
-    count = jnp.sum(support, dtype=x.dtype)
-    centered = x - jnp.sum(jnp.where(support, x, 0)) / count
-    return jnp.where(support, jnp.maximum(centered + total / count, 0), 0)
+    ordered = -xp.sort(-frozen(x))
+    shifts = (xp.cumsum(ordered) - frozen(total)) / xp.arange(1, x.size + 1, dtype=x.dtype)
+    support = x >= ordered[xp.maximum(xp.sum(ordered > shifts) - 1, 0)]
+    count = xp.sum(support, dtype=x.dtype)
+    centered = x - xp.sum(xp.where(support, x, 0)) / count
+    return xp.where(support, xp.maximum(centered + total / count, 0), 0)
 
 
 class Simplex(Constraint):
@@ -196,9 +201,9 @@ class _L1Ball(_Set):
     radius: Array
 
     def project(self, x: Array) -> Array:
-        sign = jnp.where(x < 0, -1, 1).astype(x.dtype)
-        return jnp.where(
-            jnp.sum(sign * x) <= self.radius, x, sign * _onto_simplex(sign * x, self.radius)
+        sign = xp.where(x < 0, -1, 1).astype(x.dtype)
+        return xp.where(
+            xp.sum(sign * x) <= self.radius, x, sign * _onto_simplex(sign * x, self.radius)
         )
 
     def checks(self, coordinates: Coordinates, root: str = "x") -> Iterator[Check]:
@@ -222,10 +227,11 @@ class Projection(Constraint):
         require_callable(self.fn, "fn", "fn(x)")
 
     def region(self, coordinates: Coordinates) -> Region:
-        def project(z: Array) -> Array:
-            return coordinates.checked_flatten(self.fn(coordinates.unflatten(z)), "A projection")
+        def project(given: Any, z: Array) -> Array:
+            fn, coordinates = given
+            return coordinates.checked_flatten(fn(coordinates.unflatten(z)), "A projection")
 
-        return _Projected(hoisted(project, coordinates.unit))
+        return _Projected(trace_with(project, (self.fn, coordinates), coordinates.unit))
 
 
 class _Projected(_Set):

@@ -5,8 +5,15 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from varpro_jax._linalg.checks import Check, raise_first
-from varpro_jax._linalg.inputs import is_traced
+import jax
+import numpy as np
+
+from varpro_jax._jax.checks import Check, raise_first
+from varpro_jax._jax.inputs import is_traced
+from varpro_jax._jax.namespace import frozen, on_host
+from varpro_jax._jax.running import can_use_host, run_on_host
+from varpro_jax._jax.source import Ready
+from varpro_jax._models.linearity import Source
 
 
 class Status(enum.IntEnum):
@@ -51,14 +58,38 @@ _MESSAGES = {
 }
 
 
+def succeeded(status: Any) -> Any:
+    if isinstance(status, jax.Array) and can_use_host([status]):  # which compiles nothing
+        return jax.device_put(np.asarray(status) == Status.CONVERGED.value)
+    return status == Status.CONVERGED
+
+
 class ConvergenceWarning(RuntimeWarning):
     """A solve that was called eagerly did not converge, and returned its best point."""
 
 
-def report(status: Any, steps: Any, checks: Callable[[], Iterable[Check]]) -> None:
+def raise_for_bad_values(source: Source) -> None:
+    """Check the inputs of a task at once, if they are at hand, before anything slow happens."""
+    if isinstance(source, Ready):
+        with on_host():
+            raise_first(source().checks())
+
+
+def raise_for_cause(source: Source, diagnose: Callable[[Any], Iterable[Check]]) -> None:
+    """Raise for the first check that fails, among those that `diagnose` makes of a task."""
+    if can_use_host(jax.tree.leaves(source)):
+        run_on_host(lambda source: raise_first(diagnose(source())), source)
+    else:
+        raise_first(diagnose(frozen(source)()))
+
+
+def report(
+    status: Any, steps: Any, source: Source | None = None, diagnose: Callable[..., Any] = list
+) -> None:
     """After an eager solve that failed, raise if an input was to blame, and warn if not."""
     if is_traced(status) or (ending := Status(int(status))) == Status.CONVERGED:
         return
-    raise_first(checks())
+    if source is not None:
+        raise_for_cause(source, diagnose)
     after = "" if steps is None else f" after {int(steps)} steps"
     warnings.warn(f"{ending.name}{after}. {ending.message}", ConvergenceWarning, stacklevel=3)

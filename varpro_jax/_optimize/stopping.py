@@ -7,16 +7,17 @@ the same unit, and none looks at the step that a solver happened to take.
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.trees import Node, static
 from varpro_jax._linalg.coordinates import SMALL, leafwise
-from varpro_jax._linalg.dense import epsilon
+from varpro_jax._linalg.dense import epsilon, norm
 from varpro_jax._optimize.problem import Point
 
 
-class Outlook(NamedTuple):
+class NewtonStep(NamedTuple):
     """What a quadratic model says lies between a point and the minimum."""
 
     step: Array
@@ -26,87 +27,87 @@ class Outlook(NamedTuple):
     saddle: Array  # it is negative
 
 
-class Idleness(NamedTuple):
+class Stagnation(NamedTuple):
     """Counts the steps in a row that brought the minimum no nearer."""
 
     steps: Array
     least_decrease: Array
 
     @classmethod
-    def first(cls, x: Array) -> "Idleness":
-        return cls(jnp.int32(0), jnp.full((), jnp.inf, x.dtype))
+    def first(cls, x: Array) -> "Stagnation":
+        return cls(np.int32(0), xp.full((), np.inf, x.dtype))
 
-    def after(self, old: Point, new: Point, outlook: Outlook) -> "Idleness":
+    def after(self, old: Point, new: Point, newton: NewtonStep) -> "Stagnation":
         nearer = (old.value - new.value > old.rounding) | (
-            outlook.decrease < 0.8 * self.least_decrease
+            newton.decrease < 0.8 * self.least_decrease
         )
-        return Idleness(
-            jnp.where(nearer, 0, self.steps + 1),
-            jnp.where(nearer, outlook.decrease, self.least_decrease),
+        return Stagnation(
+            xp.where(nearer, 0, self.steps + 1),
+            xp.where(nearer, newton.decrease, self.least_decrease),
         )
 
 
-class Rule(eqx.Module):
+class Rule(Node):
     rtol: Array
     reach: Array  # the largest |x| so far, which gives meaning to "near zero"
     first_value: Array
-    leaves: tuple[int, ...] = eqx.field(static=True)  # their sizes
+    leaves: tuple[int, ...] = static()  # their sizes
 
     def after(self, point: Point, is_first: Array) -> "Rule":
-        first_value = jnp.where(is_first, point.value, self.first_value)
-        return Rule(self.rtol, jnp.maximum(self.reach, jnp.abs(point.x)), first_value, self.leaves)
+        first_value = xp.where(is_first, point.value, self.first_value)
+        return Rule(self.rtol, xp.maximum(self.reach, xp.abs(point.x)), first_value, self.leaves)
 
     def has_converged(
-        self, point: Point, outlook: Outlook, idleness: Idleness, stuck: Array
+        self, point: Point, newton: NewtonStep, stagnation: Stagnation, stuck: Array
     ) -> Array:
         return (
-            self.is_near(point, outlook)
-            | ((idleness.steps >= 3) & is_unresolvable(point, outlook))
-            | (stuck & self.is_near_enough_when_stuck(point, outlook))
+            self.is_near(point, newton)
+            | ((stagnation.steps >= 3) & is_unresolvable(point, newton))
+            | (stuck & self.is_near_enough_when_stuck(point, newton))
         )
 
-    def is_near(self, point: Point, outlook: Outlook, rtol: Any = None) -> Array:
-        rtol = self.rtol if rtol is None else jnp.maximum(rtol, self.rtol)
-        x, scale = jnp.abs(point.x), outlook.scale
+    def is_near(self, point: Point, newton: NewtonStep, rtol: Any = None) -> Array:
+        rtol = self.rtol if rtol is None else xp.maximum(rtol, self.rtol)
+        x, scale = xp.abs(point.x), newton.scale
         # In a large array, such as an image, an entry is judged by the size of the whole.
         slack = (
-            rtol * (leafwise(jnp.max, x, self.leaves) if x.size > SMALL else x)
+            rtol * (leafwise(xp.max, x, self.leaves) if x.size > SMALL else x)
             + epsilon(x) * self.reach
         )
-        blurred = scale * (jnp.abs(outlook.step) - slack) <= _blur(point, outlook)
-        step_is_small = jnp.all((jnp.abs(outlook.step) <= slack) | ((scale > 0) & blurred))
+        within_rounding = scale * (xp.abs(newton.step) - slack) <= _rounding_step(point, newton)
+        step_is_small = xp.all((xp.abs(newton.step) <= slack) | ((scale > 0) & within_rounding))
         # A step can be small beside a large offset in x and still matter.
-        gain_is_small = outlook.decrease <= self.negligible_gain(point, rtol)
-        return step_is_small & (gain_is_small | is_unresolvable(point, outlook))
+        gain_is_small = newton.decrease <= self.negligible_gain(point, rtol)
+        return step_is_small & (gain_is_small | is_unresolvable(point, newton))
 
     def negligible_gain(self, point: Point, rtol: Any) -> Array:
-        drop = jnp.nan_to_num(jnp.abs(self.first_value - point.value), posinf=0)
+        drop = xp.nan_to_num(xp.abs(self.first_value - point.value), posinf=0)
         return rtol * (point.size + rtol * drop)
 
-    def is_near_enough_when_stuck(self, point: Point, outlook: Outlook) -> Array:
+    def is_near_enough_when_stuck(self, point: Point, newton: NewtonStep) -> Array:
         """The allowance for functions with more error than rounding, such as ODE solutions."""
         loose = min(epsilon(point.x) ** (1 / 3), 1e-3)
-        return self.is_near(point, outlook, loose) | is_unresolvable(point, outlook)
+        return self.is_near(point, newton, loose) | is_unresolvable(point, newton)
 
 
-def _blur(point: Point, outlook: Outlook) -> Array:
+def _rounding_step(point: Point, newton: NewtonStep) -> Array:
     """The scaled step that rounding x itself amounts to."""
-    return 2 * epsilon(point.x) * jnp.linalg.norm(outlook.scale * point.x)
+    return 2 * epsilon(point.x) * norm(newton.scale * point.x)
 
 
-def is_unresolvable(point: Point, outlook: Outlook) -> Array:
+def is_unresolvable(point: Point, newton: NewtonStep) -> Array:
     """Whether what is left to gain is lost in the rounding of the objective."""
-    return outlook.decrease <= point.rounding + _blur(point, outlook) ** 2
+    return newton.decrease <= point.rounding + _rounding_step(point, newton) ** 2
 
 
 def tolerance(rtol: Any, like: Array) -> Array:
     """The user's rtol, or where that is NaN a default that follows the dtype."""
-    rtol = jnp.asarray(rtol, like.dtype)
-    return jnp.where(jnp.isnan(rtol), epsilon(like) ** (2 / 3), rtol)
+    rtol = xp.asarray(rtol, like.dtype)
+    return xp.where(xp.isnan(rtol), epsilon(like) ** (2 / 3), rtol)
 
 
 def measured_decrease(old: Point, new: Point) -> Array:
     """How much the objective fell, from the gradients where the values cannot tell."""
     by_values = old.value - new.value
-    by_slopes = -0.5 * jnp.sum((old.gradient + new.gradient) * (new.x - old.x))
-    return jnp.where(jnp.abs(by_values) <= old.rounding, by_slopes, by_values)
+    by_slopes = -0.5 * xp.sum((old.gradient + new.gradient) * (new.x - old.x))
+    return xp.where(xp.abs(by_values) <= old.rounding, by_slopes, by_values)

@@ -1,18 +1,21 @@
 """Confining the change of x to a smaller space."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from varpro_jax._jax.inputs import PyTree, as_floats, require_callable
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.program import trace_with
+from varpro_jax._jax.running import kernel
+from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.cg import conjugate_gradients
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import epsilon
-from varpro_jax._linalg.inputs import PyTree, as_floats, require_callable
-from varpro_jax._linalg.staging import as_function, hoisted
 from varpro_jax._optimize.constraints import Constraint, Region
 
 
@@ -40,10 +43,12 @@ class Subspace(Constraint):
     def region(self, coordinates: Coordinates) -> Region:
         small = Coordinates.of(self.like, coordinates.unit.dtype)
 
-        def expand(u: Array) -> Array:
-            return coordinates.checked_flatten(self.expand(small.unravel(u)), "expand(u)")
+        def expand(given: Any, u: Array) -> Array:
+            function, coordinates = given
+            return coordinates.checked_flatten(function(small.unravel(u)), "expand(u)")
 
-        return _Affine(hoisted(expand, small.unit), small.unit, jnp.zeros_like(coordinates.unit))
+        traced = trace_with(expand, (self.expand, coordinates), small.unit)
+        return _Affine(traced, small.unit, xp.zeros_like(coordinates.unit))
 
 
 class _Affine(Region):
@@ -66,6 +71,7 @@ class _Affine(Region):
         push, pull = self._operators()
         return push(pull(v))
 
+    @kernel
     def project(self, x: Array) -> Array:
         push, pull = self._operators()
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.inputs import as_floats, is_traced
+from varpro_jax._jax.inputs import as_floats, is_traced
 
 _INTERPOLATION_NODES = np.arange(-2, 4)
 _LEAST_POINTS = 5  # per wavelength, where the phase velocity is off by 0.5 to 1%

@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.inputs import PyTree, as_floats, is_traced, require_callable
-from varpro_jax._linalg.sharding import mapped_over_devices
-from varpro_jax._linalg.staging import as_function, compiled, hoisted, tangent_of
+from varpro_jax._jax.derivatives import tangent_of
+from varpro_jax._jax.inputs import PyTree, as_floats, is_traced, require_callable
+from varpro_jax._jax.namespace import frozen
+from varpro_jax._jax.program import trace_with
+from varpro_jax._jax.running import compiled
+from varpro_jax._jax.sharding import mapped_over_devices
+from varpro_jax._jax.trees import Node, as_function
 from varpro_jax.seismic._grid import (
     checked_velocity,
     concrete,
@@ -129,7 +133,12 @@ class Helmholtz(eqx.Module):
                     f"data must have the {len(self.frequencies)} frequencies along axis 0, got "
                     f"shape {jnp.shape(leaf)}."
                 )
-        return _misfit(self, as_function(loss), self._checked(velocity), data)
+        velocity = self._checked(velocity)
+        kind = jnp.result_type(velocity, 1j)
+        shape = self._grid.data_shape
+        row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+        traced = trace_with(_loss, as_function(loss), jax.ShapeDtypeStruct(shape, kind), row)
+        return _misfit(self, traced, velocity, data)
 
 
 @compiled
@@ -148,19 +157,31 @@ def _data(waves: Helmholtz, velocity: Array) -> Array:
     return data[: len(waves.frequencies)]
 
 
+def _loss(loss: Callable[..., Any], prediction: Array, data: PyTree) -> Array:
+    value = loss(prediction, data)
+    if jnp.shape(value) != () or jnp.iscomplexobj(value):
+        raise ValueError(f"loss must return a real scalar, got shape {jnp.shape(value)}.")
+    return jnp.asarray(value)
+
+
+class _Term(Node):
+    """One frequency's share of the misfit."""
+
+    waves: Helmholtz
+    loss: Callable[..., Array]
+
+    def __call__(self, velocity: Array, own: tuple[Array, PyTree]) -> Array:
+        return self.loss(self.waves._at(velocity, own[0]), own[1])
+
+
 @compiled
 def _misfit(waves: Helmholtz, loss: Callable[..., Any], velocity: Array, data: PyTree) -> Array:
-    def term(velocity: Array, own: tuple[Array, PyTree]) -> Array:
-        value = loss(waves._at(velocity, own[0]), own[1])
-        if jnp.shape(value) != () or jnp.iscomplexobj(value):
-            raise ValueError(f"loss must return a real scalar, got shape {jnp.shape(value)}.")
-        return value
+    def total(shared: tuple[_Term, Array], rows: PyTree, counts: Array) -> Array:
+        return _summed((*shared, rows), counts)[None]
 
-    def total(velocity: Array, rows: PyTree, counts: Array) -> Array:
-        pure = hoisted(term, velocity, jax.tree.map(lambda leaf: leaf[0], rows))
-        return _summed((pure, velocity, rows), counts)[None]
-
-    return jnp.sum(mapped_over_devices(total, waves.mesh, velocity, (waves.frequencies, data)))
+    # The frequencies come with the rows, so that none has a derivative by way of the term.
+    shared = _Term(frozen(waves), loss), velocity
+    return jnp.sum(mapped_over_devices(total, waves.mesh, shared, (waves.frequencies, data)))
 
 
 @eqx.filter_custom_jvp

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._jax.inputs import PyTree
 from varpro_jax._linalg.dense import matmul
-from varpro_jax._linalg.inputs import PyTree
 from varpro_jax.seismic._grid import as_image, checked_shape, in_nodes, positive_number
 
 

@@ -30,6 +30,7 @@ class Discretization:
 
     def __init__(self, shape: tuple[int, ...], sources: np.ndarray, receivers: np.ndarray) -> None:
         self.shape, self._key = shape, (shape, sources.tobytes(), receivers.tobytes())
+        self.data_shape = len(sources), len(receivers)
         grid = Dissection((shape[0] - 1 + 2 * MARGIN, shape[1] - 1 + 2 * MARGIN))
         corner = (np.array(grid.cells) - shape + 1) // 2
         both = (footprints(points + corner, BLUR) for points in (sources, receivers))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.inputs import as_floats, is_traced
-from varpro_jax._linalg.staging import compiled
+from varpro_jax._jax.inputs import as_floats, is_traced
+from varpro_jax._jax.running import compiled
 from varpro_jax.seismic._grid import (
     Footprints,
     as_image,

@@ -3,17 +3,17 @@
 import abc
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.inputs import is_array, is_traced
+from varpro_jax._jax.inputs import is_array, is_traced
+from varpro_jax._jax.namespace import xp
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
-from varpro_jax._optimize.stopping import Outlook, Rule
+from varpro_jax._optimize.stopping import NewtonStep, Rule
 
 
 class Progress(NamedTuple):
@@ -21,7 +21,7 @@ class Progress(NamedTuple):
 
     point: Point
     state: Any
-    outlook: Outlook
+    newton: NewtonStep
     converged: Array
     stuck: Array
     refused: Array  # the last point tried was not usable
@@ -54,8 +54,17 @@ def require_history(history: Any) -> int:
 class Solver(eqx.Module):
     """A way to take one step. The loop owns the stopping rule, the status and the derivative."""
 
+    # Whether `step` is written against `xp`. If not, it is traced even for a solve on the host.
+    runs_on_host: ClassVar[bool] = True
+    # Equinox would make each method a pytree, which takes longer than a small step.
+    __getattribute__ = object.__getattribute__
+
     rtol: Any = eqx.field(default=None, converter=as_rtol, kw_only=True)
     max_steps: Any = eqx.field(default=1000, converter=as_count, kw_only=True)
+
+    def prepared(self, problem: Problem, region: Region) -> "Solver":
+        """The solver with any function of the user's traced. Raises if it does not suit them."""
+        return self
 
     @abc.abstractmethod
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, Any]:
@@ -82,6 +91,6 @@ class Solver(eqx.Module):
             )
 
 
-def no_outlook(x: Array) -> Outlook:
-    no = jnp.bool_(False)
-    return Outlook(jnp.zeros_like(x), jnp.full((), jnp.inf, x.dtype), jnp.zeros_like(x), no, no)
+def no_newton_step(x: Array) -> NewtonStep:
+    no = np.False_
+    return NewtonStep(xp.zeros_like(x), xp.full((), np.inf, x.dtype), xp.zeros_like(x), no, no)

@@ -1,27 +1,33 @@
-"""Damped second-order steps: Levenberg–Marquardt and Newton."""
+"""Damped second-order steps: Levenberg–Marquardt and Newton.
+
+Each step minimises a quadratic model of the objective plus a penalty on the step's length, the
+damping. If the objective then falls as the model predicted, the damping is eased. If it does not
+fall, the step is rejected and the damping grows, which makes the next step shorter and turns it
+towards the gradient.
+"""
 
 import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.dense import epsilon, equilibrated, matmul, positive_or
-from varpro_jax._linalg.memory import require_memory
-from varpro_jax._linalg.staging import select
+from varpro_jax._jax.memory import require_memory
+from varpro_jax._jax.namespace import select, xp
+from varpro_jax._linalg.dense import diagonal, epsilon, equilibrated, matmul, norm, positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
 from varpro_jax._optimize.quadratic import (
     convexified,
     damped_step,
-    dense_outlook,
+    dense_newton_step,
     restricted,
     step_scale,
 )
 from varpro_jax._optimize.solvers.base import Progress, Solver, as_count
-from varpro_jax._optimize.stopping import Idleness, Outlook, Rule, measured_decrease
+from varpro_jax._optimize.stopping import NewtonStep, Rule, Stagnation, measured_decrease
 
 _LEAST_DAMPING = 1e-12  # after a rejected step
 _MOST_REJECTIONS = 24
@@ -40,7 +46,7 @@ class _State(NamedTuple):
     metric: Array  # the shape of the damping: a fading maximum of the curvature's diagonal
     extent: Array  # the largest |x| so far, or infinity for an entry that started at zero
     correction: Array  # a secant estimate of what the Gauss–Newton matrix lacks of the Hessian
-    idleness: Idleness
+    stagnation: Stagnation
 
 
 class DampedSolver(Solver):
@@ -57,24 +63,28 @@ class DampedSolver(Solver):
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, Any]:
         """A positive semi-definite model matrix, and whether the point has negative curvature."""
 
-    def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
+    def prepared(self, problem: Problem, region: Region) -> Solver:
         self.require_box(region)
-        x = blank.x
+        if self.is_approximate:
+            self.require_residuals(problem)
         free_of_it = "vp.GaussNewtonCG" if isinstance(problem, LeastSquaresProblem) else "vp.LBFGS"
-        require_memory(
-            problem.dense_entries, x.dtype, f"vp.{type(self).__name__}", f"Use {free_of_it}"
-        )
-        return blank._replace(curvature=jnp.zeros(2 * x.shape, x.dtype)), self._first_state(x)
+        name, dtype = f"vp.{type(self).__name__}", problem.coordinates.unit.dtype
+        require_memory(problem.dense_entries, dtype, name, f"Use {free_of_it}")
+        return self
+
+    def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
+        x = blank.x
+        return blank._replace(curvature=xp.zeros(2 * x.shape, x.dtype)), self._first_state(x)
 
     def _first_state(self, x: Array) -> _State:
         return _State(
-            proposal=_Proposal(x, jnp.full((), jnp.inf, x.dtype), jnp.bool_(False)),
-            damping=jnp.full((), self.first_damping, x.dtype),
-            rejections=jnp.int32(0),
-            metric=jnp.zeros_like(x),
-            extent=positive_or(jnp.abs(x), jnp.inf),
-            correction=jnp.zeros(2 * x.shape, x.dtype),
-            idleness=Idleness.first(x),
+            proposal=_Proposal(x, xp.full((), np.inf, x.dtype), np.False_),
+            damping=xp.full((), self.first_damping, x.dtype),
+            rejections=np.int32(0),
+            metric=xp.zeros_like(x),
+            extent=positive_or(xp.abs(x), np.inf),
+            correction=xp.zeros(2 * x.shape, x.dtype),
+            stagnation=Stagnation.first(x),
         )
 
     def step(
@@ -95,39 +105,37 @@ class DampedSolver(Solver):
 
         free = region.free(point.x, point.gradient)
         matrix, saddle = self.convex_model(point.curvature, free)
-        outlook = dense_outlook(matrix, point, free, saddle)
-        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        newton = dense_newton_step(matrix, point, free, saddle)
+        rejections = xp.where(accepted, 0, state.rejections + 1)
         state = state._replace(
-            damping=jnp.where(fresh, state.damping, next_damping(state.damping, gain, rejections)),
+            damping=xp.where(fresh, state.damping, next_damping(state.damping, gain, rejections)),
             rejections=rejections,
-            metric=jnp.where(
-                accepted, jnp.maximum(0.9 * state.metric, jnp.diagonal(matrix)), state.metric
+            metric=xp.where(
+                accepted, xp.maximum(0.9 * state.metric, diagonal(matrix)), state.metric
             ),
-            extent=jnp.maximum(state.extent, jnp.abs(point.x)),
-            idleness=state.idleness.after(old, point, outlook),
+            extent=xp.maximum(state.extent, xp.abs(point.x)),
+            stagnation=state.stagnation.after(old, point, newton),
         )
         if self.is_approximate:
             correction = _secant_update(state.correction, old, point, free)
             state = state._replace(
-                correction=jnp.where(accepted & state.proposal.is_full, correction, 0)
+                correction=xp.where(accepted & state.proposal.is_full, correction, 0)
             )
-        proposal = self._propose(matrix + state.correction, point, region, state, outlook)
+        proposal = self._propose(matrix + state.correction, point, region, state, newton)
 
-        immobile = jnp.all(
-            jnp.abs(proposal.target - point.x) <= epsilon(point.x) * jnp.abs(point.x)
-        )
+        immobile = xp.all(xp.abs(proposal.target - point.x) <= epsilon(point.x) * xp.abs(point.x))
         stuck = (immobile & ~accepted) | (rejections >= _MOST_REJECTIONS)
-        converged = rule.has_converged(point, outlook, state.idleness, stuck)
+        converged = rule.has_converged(point, newton, state.stagnation, stuck)
         state = state._replace(proposal=proposal)
-        return Progress(point, state, outlook, converged, stuck, ~trial.usable, ~trial.inner_ok)
+        return Progress(point, state, newton, converged, stuck, ~trial.usable, ~trial.inner_ok)
 
     def _propose(
-        self, matrix: Array, point: Point, region: Region, state: _State, outlook: Outlook
+        self, matrix: Array, point: Point, region: Region, state: _State, newton: NewtonStep
     ) -> _Proposal:
         shape = step_scale(state.metric, point)
         limit: Callable[[Array], Array] | None = None if region.is_whole else region.project
         if self.is_approximate:
-            shape = resisting_leaps(shape, point, state.extent)
+            shape = relative_damping(shape, point, state.extent)
 
             def limit(wanted: Array) -> Array:
                 return keeping_sign(point.x, state.extent, region.project(wanted))
@@ -135,20 +143,20 @@ class DampedSolver(Solver):
         free = region.free(point.x, point.gradient)
         target = _limited_target(matrix, point, free, state.damping * shape, limit)
         step = target - point.x
-        predicted = -jnp.sum(step * (point.gradient + 0.5 * matmul(matrix, step)))
-        return _Proposal(target, predicted, predicted > 0.5 * outlook.decrease)
+        predicted = -xp.sum(step * (point.gradient + 0.5 * matmul(matrix, step)))
+        return _Proposal(target, predicted, predicted > 0.5 * newton.decrease)
 
 
 def next_damping(damping: Array, gain: Array, rejections: Array) -> Array:
     """After a step that gained this share of what was predicted, or so many rejections in a row."""
-    eased = damping * jnp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
-    raised = jnp.maximum(damping, _LEAST_DAMPING) * (1 << rejections).astype(gain.dtype)
-    return jnp.where(rejections == 0, eased, raised)
+    eased = damping * xp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
+    raised = xp.maximum(damping, _LEAST_DAMPING) * (1 << rejections).astype(gain.dtype)
+    return xp.where(rejections == 0, eased, raised)
 
 
-def resisting_leaps(shape: Array, point: Point, extent: Array) -> Array:
+def relative_damping(shape: Array, point: Point, extent: Array) -> Array:
     """A large relative change can carry a weak parameter onto a plateau or over a pole."""
-    return shape + jnp.minimum(100 * point.size / extent**2, 1e8 * shape)
+    return shape + xp.minimum(100 * point.size / extent**2, 1e8 * shape)
 
 
 def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Array:
@@ -163,16 +171,16 @@ def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Ar
     model = 0.5 * (old.curvature + new.curvature) + correction
     miss = new.gradient - old.gradient - matmul(model, step)
     scale, overlap = equilibrated(new.curvature)[1], matmul(miss, step)
-    safe = jnp.abs(overlap) > 0.01 * jnp.linalg.norm(miss / scale) * jnp.linalg.norm(step * scale)
-    correction += jnp.where(safe, jnp.outer(miss, miss / overlap), 0)
+    safe = xp.abs(overlap) > 0.01 * norm(miss / scale) * norm(step * scale)
+    correction = correction + xp.where(safe, xp.outer(miss, miss / overlap), 0)
     # Robust weights can overstate the curvature tenfold and more, so the margin is small.
     convex = damped_step(0.99 * new.curvature + correction, new.gradient, free, 0)[1] > 0
-    return jnp.where(convex & (old.value - new.value < 0.01 * new.size), correction, 0)
+    return xp.where(convex & (old.value - new.value < 0.01 * new.size), correction, 0)
 
 
 def keeping_sign(x: Array, extent: Array, wanted: Array) -> Array:
     """Rates and widths have poles at zero, so an entry may cross it only after a stop near it."""
-    return jnp.where((jnp.abs(x) > 0.2 * extent) & (wanted * jnp.sign(x) < 0), 0.1 * x, wanted)
+    return xp.where((xp.abs(x) > 0.2 * extent) & (wanted * xp.sign(x) < 0), 0.1 * x, wanted)
 
 
 def _limited_target(
@@ -185,10 +193,10 @@ def _limited_target(
         # The other entries were counting on the full move, so solve for them again.
         allowed = limit(wanted)
         stopped = allowed != wanted
-        shifted = gradient + matmul(matrix, jnp.where(stopped, allowed - x, 0))
+        shifted = gradient + matmul(matrix, xp.where(stopped, allowed - x, 0))
         again = x + damped_step(matrix, shifted, free & ~stopped, damping)[0]
-        wanted = limit(jnp.where(stopped, allowed, again))
-    return jnp.where(jnp.all(jnp.isfinite(wanted)), wanted, x)
+        wanted = limit(xp.where(stopped, allowed, again))
+    return xp.where(xp.all(xp.isfinite(wanted)), wanted, x)
 
 
 class LevenbergMarquardt(DampedSolver):
@@ -212,7 +220,6 @@ class LevenbergMarquardt(DampedSolver):
     is_approximate: ClassVar[bool] = True
 
     def evaluate(self, problem: Problem, x: Array, last: Point) -> Point:
-        self.require_residuals(problem)
         return problem.with_curvature(x, last.warm, last)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, bool]:

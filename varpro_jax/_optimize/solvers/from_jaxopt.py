@@ -8,17 +8,19 @@ import functools
 import warnings
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from varpro_jax._jax.namespace import select
 from varpro_jax._linalg.dense import positive_or
-from varpro_jax._linalg.staging import select
-from varpro_jax._optimize.problem import LeastSquaresProblem, Point
-from varpro_jax._optimize.solvers.base import as_count, require_history
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
+from varpro_jax._optimize.solvers.base import Solver, as_count, require_history
 from varpro_jax._optimize.solvers.search import HALVINGS, SearchSolver, View, backtrack
 
 
@@ -50,6 +52,8 @@ class LBFGS(SearchSolver):
     [1.0, 1.0]
     """
 
+    needs_box: ClassVar[bool] = True
+
     history: int = eqx.field(default=10, static=True, kw_only=True, converter=require_history)
 
     def _solver(
@@ -69,12 +73,11 @@ class LBFGS(SearchSolver):
         }
         if view.region.is_whole:
             return _jaxopt().LBFGS(function, max_stepsize=2.0**30, **options), ()
-        endless = jnp.full_like(view.scale, jnp.inf)
+        endless = jnp.full_like(view.scale, np.inf)
         bounds = view.project(-endless), view.project(endless)
         return _jaxopt().LBFGSB(function, **options), (bounds,)
 
     def restart(self, view: View, point: Point, memory: Any) -> Any:
-        self.require_box(view.region)
         solver, bounds = self._solver(view, lambda u: point)
         state = solver.init_state(view.position(point), *bounds)
         return _like(*2 * [state._replace(aux=None)])
@@ -171,10 +174,11 @@ class GradientDescent(SearchSolver):
     1.0
     """
 
+    needs_box: ClassVar[bool] = True
+
     max_steps: Any = eqx.field(default=10_000, converter=as_count, kw_only=True)
 
     def restart(self, view: View, point: Point, memory: Any) -> Array:
-        self.require_box(view.region)
         return jnp.ones_like(point.value)
 
     def advance(self, view: View, point: Point, memory: Array) -> tuple[Point, Array]:
@@ -206,9 +210,13 @@ class GaussNewton(SearchSolver):
     3.0
     """
 
+    def prepared(self, problem: Problem, region: Region) -> Solver:
+        self.require_box(region)
+        self.require_residuals(problem)
+        return self
+
     def restart(self, view: View, point: Point, memory: Any) -> None:
-        self.require_box(view.region)
-        self.require_residuals(view.problem)
+        return None
 
     def advance(self, view: View, point: Point, memory: None) -> tuple[Point, None]:
         assert isinstance(view.problem, LeastSquaresProblem)

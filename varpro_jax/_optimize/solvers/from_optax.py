@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from varpro_jax._linalg.inputs import PyTree
-from varpro_jax._linalg.staging import as_function, select
-from varpro_jax._optimize.problem import Point
-from varpro_jax._optimize.solvers.base import as_count
+from varpro_jax._jax import fingerprint
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import in_jax, select
+from varpro_jax._jax.trees import Node, as_function, static
+from varpro_jax._linalg.dense import sum_of_squares
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.problem import Point, Problem
+from varpro_jax._optimize.solvers.base import Solver, as_count
 from varpro_jax._optimize.solvers.search import SearchSolver, View
 
 
@@ -19,14 +23,20 @@ class _Memory(NamedTuple):
     fraction: Array  # of the optimizer's step; below 1 after a step that was not finite
 
 
+class _Traced(Node):
+    """An optimizer with the fingerprint of its update, which may read values that change."""
+
+    given: Any
+    key: fingerprint.Key = static()
+
+
 class Optax(SearchSolver):
     """An Optax optimizer, stepped until the common stopping rule holds.
 
     The optimizer sees x as your pytree in your units, so masks and learning rates keep their
     meaning. In a fit with one Gaussian noise level it sees the gradient of half the sum of squared
     weighted residuals. Steps are projected on any constraint, and one that makes the function NaN
-    is retried at half the length. Optax builds new functions for each optimizer, so reuse the
-    optimizer to reuse compiled code. `rtol` and `max_steps` are as for `vp.LBFGS`.
+    is retried at half the length. `rtol` and `max_steps` are as for `vp.LBFGS`.
 
     >>> import optax
     >>> sol = vp.minimize(lambda x, _: (x - 2) ** 2, 0.0, solver=vp.Optax(optax.adam(0.1)))
@@ -46,12 +56,25 @@ class Optax(SearchSolver):
                 f"got {type(self.optimizer).__name__}."
             )
 
+    def prepared(self, problem: Problem, region: Region) -> Solver:
+        import optax
+
+        def one_update(z: Array) -> Any:
+            params = problem.coordinates.unravel(z, keep_others=False)
+            extra = {"value": z[0], "grad": params, "value_fn": sum_of_squares}
+            optimizer = optax.with_extra_args_support(self.optimizer)
+            return optimizer.update(params, optimizer.init(params), params, **extra)
+
+        with in_jax():
+            key = fingerprint.of_function(one_update, problem.coordinates.unit)
+        return eqx.tree_at(lambda solver: solver.optimizer, self, _Traced(self.optimizer, key))
+
     def restart(self, view: View, point: Point, memory: _Memory | None) -> _Memory:
         if memory is not None:
             return memory  # schedules and moments outlive a change of the frame's scale
         coordinates = view.problem.coordinates
         params = coordinates.unravel(point.x * coordinates.unit, keep_others=False)
-        return _Memory(self.optimizer.init(params), jnp.ones_like(point.value))
+        return _Memory(self.optimizer.given.init(params), jnp.ones_like(point.value))
 
     def advance(self, view: View, point: Point, memory: _Memory) -> tuple[Point, _Memory]:
         import optax  # deferred: it takes a second, and only its users should wait
@@ -60,12 +83,12 @@ class Optax(SearchSolver):
 
         def value(params: PyTree) -> Array:
             x = view.region.project(coordinates.flatten(params))
-            return problem.value(x, point.warm) * problem.value_unit
+            return problem.solved_value(x, point.warm) * problem.value_unit
 
         params = coordinates.unravel(point.x * coordinates.unit, keep_others=False)
         gradient = point.gradient * problem.value_unit / coordinates.unit
         gradient = coordinates.unravel(gradient, keep_others=False)
-        updates, state = optax.with_extra_args_support(self.optimizer).update(
+        updates, state = optax.with_extra_args_support(self.optimizer.given).update(
             gradient,
             memory.optimizer_state,
             params,
@@ -79,6 +102,8 @@ class Optax(SearchSolver):
         x = point.x + memory.fraction * coordinates.flatten(updates)
         trial = view.evaluate(x / view.scale, point)
         # Gradients where terms coincide are mostly rounding, and huge; moments must not keep them.
-        state = select(point.degenerate & ~trial.degenerate, self.optimizer.init(params), state)
+        state = select(
+            point.degenerate & ~trial.degenerate, self.optimizer.given.init(params), state
+        )
         onward = _Memory(state, jnp.minimum(2 * memory.fraction, 1))
         return trial, select(trial.usable, onward, memory._replace(fraction=memory.fraction / 2))

@@ -2,24 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from varpro_jax._jax.derivatives import Operator
+from varpro_jax._jax.inputs import PyTree, require_callable
+from varpro_jax._jax.namespace import select, when
+from varpro_jax._jax.program import trace_with
+from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.cg import CGResult, conjugate_gradients
-from varpro_jax._linalg.dense import by_columns, epsilon, positive_or
-from varpro_jax._linalg.inputs import PyTree, require_callable
-from varpro_jax._linalg.staging import as_function, select, when
+from varpro_jax._linalg.dense import columns_of, epsilon, positive_or
 from varpro_jax._optimize.constraints import Region
-from varpro_jax._optimize.face import Face, Operator
+from varpro_jax._optimize.face import Face
 from varpro_jax._optimize.line_search import parabolic_search
 from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point, Problem
-from varpro_jax._optimize.quadratic import JUDGING_STEPS, outlook_from_matrix, outlook_of_cg
-from varpro_jax._optimize.solvers.base import Progress, Solver, as_count, as_rtol, no_outlook
-from varpro_jax._optimize.stopping import Idleness, Outlook, Rule
+from varpro_jax._optimize.quadratic import JUDGING_STEPS, newton_step_by_cg, newton_step_from_matrix
+from varpro_jax._optimize.solvers.base import Progress, Solver, as_count, as_rtol, no_newton_step
+from varpro_jax._optimize.stopping import NewtonStep, Rule, Stagnation
 
 
 def _count(name: str, default: int) -> Any:
@@ -33,10 +37,10 @@ def _tolerance(name: str, default: float | None) -> Any:
 
 
 class _State(NamedTuple):
-    outlook: Outlook
+    newton: NewtonStep
     direction: Array
     cautious: Array  # the direction is the projected gradient, because Gauss–Newton's failed
-    idleness: Idleness
+    stagnation: Stagnation
 
 
 class GaussNewtonCG(Solver):
@@ -63,6 +67,8 @@ class GaussNewtonCG(Solver):
     (1, 7.0)
     """
 
+    runs_on_host: ClassVar[bool] = False
+
     preconditioner: Callable[[PyTree, PyTree], PyTree] | None = eqx.field(
         default=None, kw_only=True, converter=as_function
     )
@@ -75,11 +81,27 @@ class GaussNewtonCG(Solver):
         if self.preconditioner is not None:
             require_callable(self.preconditioner, "preconditioner", "preconditioner(v, x)")
 
-    def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
+    def prepared(self, problem: Problem, region: Region) -> Solver:
         self.require_residuals(problem)
-        return blank, _State(
-            no_outlook(blank.x), blank.gradient, jnp.bool_(False), Idleness.first(blank.x)
-        )
+        if self.preconditioner is None:
+            return self
+        if region.is_subspace:
+            raise ValueError(
+                "With a vp.Subspace, put any preconditioning into its expand function."
+            )
+
+        def precondition(given: Any, v: Array, x: Array) -> Array:
+            function, coordinates = given
+            v, x = coordinates.unravel(v / coordinates.unit), coordinates.unflatten(x)
+            return coordinates.flatten(function(v, x))
+
+        unit = problem.coordinates.unit
+        traced = trace_with(precondition, (self.preconditioner, problem.coordinates), unit, unit)
+        return eqx.tree_at(lambda solver: solver.preconditioner, self, traced)
+
+    def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
+        newton, stagnation = no_newton_step(blank.x), Stagnation.first(blank.x)
+        return blank, _State(newton, blank.gradient, np.False_, stagnation)
 
     def step(
         self,
@@ -91,7 +113,7 @@ class GaussNewtonCG(Solver):
         fresh: Array,
     ) -> Progress:
         assert isinstance(problem, LeastSquaresProblem)
-        old, no = point, jnp.bool_(False)
+        old, no = point, np.False_
         length, refused, inner_failed = when(
             ~fresh,
             lambda _: self._search(problem, region, old, state),
@@ -103,27 +125,27 @@ class GaussNewtonCG(Solver):
         point = select(accepted, linear.point, old)
 
         # How far the linearisation missed, as a share of what it promised, sets the next tolerance.
-        promised = state.outlook.decrease * length * (2 - length)
+        promised = state.newton.decrease * length * (2 - length)
         miss = jnp.maximum(jnp.abs(old.value - point.value - promised) - old.rounding, 0) / promised
         forcing = jnp.where(
             fresh,
             0,
             jnp.nan_to_num(jnp.minimum(jnp.maximum(miss, jnp.abs(1 - length)), 0.1), nan=0.1),
         )
-        outlook = when(
+        newton = when(
             accepted & point.usable,
             lambda _: self._solve(problem, region, linear, rule, forcing, fresh),
-            state.outlook,
+            state.newton,
         )
 
-        idleness = select(fresh, Idleness.first(x), state.idleness).after(old, point, outlook)
+        stagnation = select(fresh, Stagnation.first(x), state.stagnation).after(old, point, newton)
         stuck = ~accepted & state.cautious
-        converged = rule.has_converged(point, outlook, idleness, stuck)
-        cauchy = -point.gradient / positive_or(jnp.max(outlook.scale, initial=0) ** 2, 1)
-        direction = jnp.where(accepted, outlook.step, region.project(point.x + cauchy) - point.x)
-        state = _State(outlook, direction, ~accepted, idleness)
+        converged = rule.has_converged(point, newton, stagnation, stuck)
+        cauchy = -point.gradient / positive_or(jnp.max(newton.scale, initial=0) ** 2, 1)
+        direction = jnp.where(accepted, newton.step, region.project(point.x + cauchy) - point.x)
+        state = _State(newton, direction, ~accepted, stagnation)
         return Progress(
-            point, state, outlook, converged, stuck, refused | ~linear.point.usable, inner_failed
+            point, state, newton, converged, stuck, refused | ~linear.point.usable, inner_failed
         )
 
     def _search(
@@ -137,7 +159,7 @@ class GaussNewtonCG(Solver):
         def probe(length: Array) -> tuple[Array, Array]:
             trial = problem.evaluate(_moved(region, point.x, length * state.direction), point.warm)
             return jnp.where(
-                trial.inner_ok & jnp.isfinite(trial.value), trial.value, jnp.inf
+                trial.inner_ok & jnp.isfinite(trial.value), trial.value, np.inf
             ), trial.inner_ok
 
         start = point.value + jnp.where(blind, point.rounding, 0)
@@ -158,7 +180,7 @@ class GaussNewtonCG(Solver):
         rule: Rule,
         forcing: Array,
         fresh: Array,
-    ) -> Outlook:
+    ) -> NewtonStep:
         point = linear.point
         face = Face(region, point.x, point.gradient, linear.normal_product)
         precondition = self._preconditioner(problem, region, linear, face)
@@ -178,36 +200,33 @@ class GaussNewtonCG(Solver):
             most = jnp.maximum(self.cg_steps, JUDGING_STEPS)
             return conjugate_gradients(operator, rhs, epsilon(rhs), most, precondition, is_enough)
 
-        outlook = outlook_of_cg(face, point, solve, unprojected=region.is_subspace)
+        newton = newton_step_by_cg(face, point, solve, unprojected=region.is_subspace)
         if not problem.is_small:
-            return outlook
+            return newton
 
-        def from_matrix(_: Outlook) -> Outlook:  # which can also tell a saddle
-            return outlook_from_matrix(by_columns(linear.normal_product, point.x), point, region)
+        def from_matrix(_: NewtonStep) -> NewtonStep:  # which can also tell a saddle
+            return newton_step_from_matrix(
+                columns_of(linear.normal_product, point.x, False), point, region
+            )
 
-        return when(outlook.decrease <= negligible, from_matrix, outlook)
+        return when(newton.decrease <= negligible, from_matrix, newton)
 
     def _preconditioner(
         self, problem: Problem, region: Region, linear: Linearization, face: Face
     ) -> Operator:
         coordinates, given = problem.coordinates, self.preconditioner
         if region.is_subspace:
-            if given is not None:
-                raise ValueError(
-                    "With a vp.Subspace, put any preconditioning into its expand function."
-                )
             return region.confine
         if given is not None:
-            x = coordinates.unflatten(linear.point.x)
 
             def inner(v: Array) -> Array:
-                return coordinates.flatten(given(coordinates.unravel(v / coordinates.unit), x))
+                return given(v, linear.point.x)
         elif region.is_box and (problem.is_small or len(coordinates.sizes) > 1):
             diagonal = _estimated_diagonal(linear, 16 if problem.is_small else 1)
             diagonal = diagonal if problem.is_small else coordinates.leafwise(jnp.mean, diagonal)
 
             def inner(v: Array) -> Array:
-                return v / positive_or(diagonal, jnp.inf)
+                return v / positive_or(diagonal, np.inf)
         else:
             return lambda v: v
         return lambda v: face.along(inner(face.along(v)))

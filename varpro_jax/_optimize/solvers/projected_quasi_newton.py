@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from varpro_jax._jax.namespace import select
 from varpro_jax._linalg.dense import epsilon, matmul, positive_or
-from varpro_jax._linalg.staging import select
 from varpro_jax._optimize.problem import Point
 from varpro_jax._optimize.solvers.base import require_history
 from varpro_jax._optimize.solvers.search import SearchSolver, View, backtrack
@@ -69,8 +70,8 @@ def _bfgs(pairs: _Pairs) -> Callable[[Array], Array]:
     def update(i: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
         step, change = pairs.steps[i], pairs.changes[i]
         image = product(terms[0], terms[1], step)
-        added = change / jnp.sqrt(positive_or(matmul(step, change), jnp.inf))
-        removed = image / jnp.sqrt(positive_or(matmul(step, image), jnp.inf))
+        added = change / jnp.sqrt(positive_or(matmul(step, change), np.inf))
+        removed = image / jnp.sqrt(positive_or(matmul(step, image), np.inf))
         return terms[0].at[i].set(added), terms[1].at[i].set(removed)
 
     empty = jnp.zeros_like(pairs.steps)
@@ -123,8 +124,8 @@ def _model_minimum(
         1 / stiffness,
         zero,
         jnp.zeros_like(stiffness),
-        jnp.bool_(True),
-        jnp.int32(0),
+        np.True_,
+        np.int32(0),
     )
     return jax.lax.while_loop(
         lambda state: state.moving & (state.steps < _MODEL_STEPS), iterate, start

@@ -9,17 +9,21 @@ values, as a line search does, resolves only half the digits of x.
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from varpro_jax._linalg.dense import epsilon, positive_or, power_of_two
-from varpro_jax._linalg.staging import select, when
+from varpro_jax._jax.namespace import select, when, while_loop, xp
+from varpro_jax._jax.running import kernel
+from varpro_jax._linalg.dense import epsilon, norm, positive_or, power_of_two
 from varpro_jax._optimize.constraints import Region
-from varpro_jax._optimize.problem import Point, Problem
-from varpro_jax._optimize.quadratic import outlook_from_matrix, outlook_from_products, step_scale
-from varpro_jax._optimize.solvers.base import Progress, Solver, no_outlook
-from varpro_jax._optimize.stopping import Outlook, Rule, is_unresolvable
+from varpro_jax._optimize.problem import Point, Problem, with_matrix
+from varpro_jax._optimize.quadratic import (
+    newton_step_from_matrix,
+    newton_step_from_products,
+    step_scale,
+)
+from varpro_jax._optimize.solvers.base import Progress, Solver, no_newton_step
+from varpro_jax._optimize.stopping import NewtonStep, Rule, is_unresolvable
 
 HALVINGS = 40  # of a step, in one line search
 _STEPS_BETWEEN_AUDITS = 50
@@ -42,14 +46,14 @@ class View(NamedTuple):
 
     def evaluate(self, u: Array, near: Point) -> Point:
         x = self.region.project(u * self.scale)
-        return self.problem.evaluate(jnp.where(jnp.all(jnp.isfinite(x)), x, near.x), near.warm)
+        return self.problem.evaluate(xp.where(xp.all(xp.isfinite(x)), x, near.x), near.warm)
 
     def value(self, point: Point) -> Array:
         """Infinite at an unusable point: jaxopt's searches would accept a NaN."""
-        return jnp.where(point.usable, point.value / self.value_unit, jnp.inf)
+        return xp.where(point.usable, point.value / self.value_unit, np.inf)
 
     def gradient(self, point: Point) -> Array:
-        return jnp.where(point.usable, point.gradient * self.scale / self.value_unit, 0)
+        return xp.where(point.usable, point.gradient * self.scale / self.value_unit, 0)
 
 
 class _Backtrack(NamedTuple):
@@ -64,14 +68,14 @@ def backtrack(view: View, point: Point, direction: Array) -> Point:
 
     def halve(search: _Backtrack) -> _Backtrack:
         trial = view.evaluate(origin + search.length * direction, point)
-        slope = jnp.minimum(jnp.sum(gradient * (view.position(trial) - origin)), 0)
+        slope = xp.minimum(xp.sum(gradient * (view.position(trial) - origin)), 0)
         enough = view.value(trial) < view.value(point) + 0.1 * slope
-        promised = -search.length * jnp.sum(gradient * direction) * view.value_unit
+        promised = -search.length * xp.sum(gradient * direction) * view.value_unit
         last = ~(promised > point.rounding) | (search.length < 2.0**-HALVINGS)
         return _Backtrack(search.length / 2, trial, enough | last)
 
-    start = _Backtrack(jnp.ones_like(point.value), point, jnp.bool_(False))
-    return jax.lax.while_loop(lambda search: ~search.done, halve, start).trial
+    start = _Backtrack(xp.ones_like(point.value), point, np.False_)
+    return while_loop(lambda search: ~search.done, halve, start).trial
 
 
 class _State(NamedTuple):
@@ -90,6 +94,12 @@ class _State(NamedTuple):
 
 class SearchSolver(Solver):
     monotone: ClassVar[bool] = True
+    needs_box: ClassVar[bool] = False
+
+    def prepared(self, problem: Problem, region: Region) -> Solver:
+        if self.needs_box:
+            self.require_box(region)
+        return self
 
     @abc.abstractmethod
     def restart(self, view: View, point: Point, memory: Any) -> Any:
@@ -100,10 +110,10 @@ class SearchSolver(Solver):
         """The next point, which the frame discards unless it is usable and lower."""
 
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
-        one, no = jnp.ones_like(blank.value), jnp.bool_(False)
-        view = View(problem, region, jnp.ones_like(blank.x), one)
-        memory = self.restart(view, blank, None)
-        zero = jnp.int32(0)
+        one, no = xp.ones_like(blank.value), np.False_
+        view = View(problem, region, xp.ones_like(blank.x), one)
+        memory = _restart(self, view, blank, None)
+        zero = np.int32(0)
         return blank, _State(memory, view.scale, one, blank.x, no, no, no, zero, zero, one, no)
 
     def step(
@@ -115,14 +125,14 @@ class SearchSolver(Solver):
         rule: Rule,
         fresh: Array,
     ) -> Progress:
-        no = jnp.bool_(False)
+        no = np.False_
         state = state._replace(
-            target=jnp.where(fresh, point.x, state.target),
+            target=xp.where(fresh, point.x, state.target),
             finishing=state.finishing & ~fresh,
             blocked=state.blocked & ~fresh,
-            wait=jnp.where(fresh, 0, state.wait),
+            wait=xp.where(fresh, 0, state.wait),
         )
-        progress = Progress(point, state, no_outlook(point.x), no, no, no, no)
+        progress = Progress(point, state, no_newton_step(point.x), no, no, no, no)
         progress = when(
             ~(fresh | state.finishing), lambda p: self._search(problem, region, p, rule), progress
         )
@@ -132,12 +142,12 @@ class SearchSolver(Solver):
     def _search(self, problem: Problem, region: Region, progress: Progress, rule: Rule) -> Progress:
         old, state = progress.point, progress.state
         view = View(problem, region, state.scale, state.value_unit)
-        trial, memory = self.advance(view, old, state.memory)
+        trial, memory = _advance(self, view, old, state.memory)
         lower = trial.value < old.value
         accepted = trial.usable & (lower | (not self.monotone))
         point = select(accepted, trial, old)
-        taken = no_outlook(old.x)._replace(
-            step=point.x - old.x, decrease=jnp.abs(old.value - point.value)
+        taken = no_newton_step(old.x)._replace(
+            step=point.x - old.x, decrease=xp.abs(old.value - point.value)
         )
         blocked = ~accepted & self.monotone
         slowed = rule.is_near(point, taken, _NEWTON_RANGE**2) & (state.patience <= 0)
@@ -146,8 +156,8 @@ class SearchSolver(Solver):
             target=point.x,
             blocked=blocked,
             moved=state.moved | (accepted & (taken.decrease > old.rounding)),
-            wait=jnp.where(blocked | slowed, 0, state.wait - 1),
-            patience=jnp.where(slowed, _STEPS_BETWEEN_AUDITS // 5, state.patience - 1),
+            wait=xp.where(blocked | slowed, 0, state.wait - 1),
+            patience=xp.where(slowed, _STEPS_BETWEEN_AUDITS // 5, state.patience - 1),
         )
         return progress._replace(
             point=point, state=state, refused=~trial.usable, inner_failed=~trial.inner_ok
@@ -157,44 +167,44 @@ class SearchSolver(Solver):
         self, problem: Problem, region: Region, progress: Progress, rule: Rule, fresh: Array
     ) -> Progress:
         old, state = progress.point, progress.state
-        trial, outlook = _inspect(problem, region, state.target, old.warm, rule)
+        trial, newton = _inspect(problem, region, state.target, old.warm, rule)
         worse = ~(
-            trial.usable & (trial.value <= old.value + jnp.maximum(old.rounding, trial.rounding))
+            trial.usable & (trial.value <= old.value + xp.maximum(old.rounding, trial.rounding))
         )
         overshot = state.finishing & worse
         point = select(overshot, old, trial)
 
-        improving = ~state.finishing | (~worse & (outlook.decrease < 0.5 * state.remaining))
-        in_range = rule.is_near(trial, outlook, _NEWTON_RANGE) | is_unresolvable(trial, outlook)
+        improving = ~state.finishing | (~worse & (newton.decrease < 0.5 * state.remaining))
+        in_range = rule.is_near(trial, newton, _NEWTON_RANGE) | is_unresolvable(trial, newton)
         # A search that cannot move at all gets a Newton step too, before it is given up.
         finishing = improving & (in_range | (state.blocked & ~state.moved))
-        finishing &= jnp.isfinite(outlook.decrease)
-        close = trial.usable & rule.is_near_enough_when_stuck(trial, outlook)
-        converged = jnp.where(
-            overshot, state.close, rule.is_near(trial, outlook) | (close & ~improving)
+        finishing = finishing & xp.isfinite(newton.decrease)
+        close = trial.usable & rule.is_near_enough_when_stuck(trial, newton)
+        converged = xp.where(
+            overshot, state.close, rule.is_near(trial, newton) | (close & ~improving)
         )
         moved = state.moved | (state.finishing & (point.value < old.value - old.rounding))
         stuck = state.blocked & ~moved & ~finishing
 
-        scale, value_unit = _scales(point, outlook, region, problem.is_small)
+        scale, value_unit = _scales(point, newton, region, problem.is_small)
         drift = scale / state.scale
-        reshaped = jnp.max(drift, initial=0) > 16 * jnp.min(drift, initial=jnp.inf)
+        reshaped = xp.max(drift, initial=0) > 16 * xp.min(drift, initial=np.inf)
         again = ~finishing & (fresh | state.blocked | state.finishing | reshaped)
-        memory = self.restart(View(problem, region, scale, value_unit), point, state.memory)
+        memory = _restart(self, View(problem, region, scale, value_unit), point, state.memory)
         restarted = state._replace(
-            memory=memory, scale=scale, value_unit=value_unit, moved=jnp.bool_(False)
+            memory=memory, scale=scale, value_unit=value_unit, moved=np.False_
         )
         state = select(again, restarted, state._replace(moved=moved))._replace(
-            target=region.project(point.x + jnp.where(finishing, outlook.step, 0)),
+            target=region.project(point.x + xp.where(finishing, newton.step, 0)),
             finishing=finishing,
-            wait=jnp.int32(jnp.where(finishing, 0, _STEPS_BETWEEN_AUDITS)),
-            remaining=outlook.decrease,
+            wait=xp.int32(xp.where(finishing, 0, _STEPS_BETWEEN_AUDITS)),
+            remaining=newton.decrease,
             close=close,
         )
         return Progress(
             point,
             state,
-            outlook,
+            newton,
             converged,
             stuck,
             progress.refused | ~trial.usable,
@@ -202,39 +212,53 @@ class SearchSolver(Solver):
         )
 
 
+@kernel
+def _restart(solver: SearchSolver, view: View, point: Point, memory: Any) -> Any:
+    return solver.restart(view, point, memory)
+
+
+@kernel
+def _advance(solver: SearchSolver, view: View, point: Point, memory: Any) -> tuple[Point, Any]:
+    return solver.advance(view, point, memory)
+
+
 def _inspect(
     problem: Problem, region: Region, x: Array, warm: Any, rule: Rule
-) -> tuple[Point, Outlook]:
-    point = (problem.with_curvature if problem.is_small else problem.evaluate)(x, warm)
+) -> tuple[Point, NewtonStep]:
+    is_costly = problem.is_costly
+    has_matrix = problem.is_small and not is_costly
+    point = (problem.with_curvature if has_matrix else problem.evaluate)(x, warm)
+    product_at = problem.differenced_product if is_costly else problem.curvature_product
+    if problem.is_small and is_costly:
+        point = with_matrix(point, product_at(point, region), together=False)
     if not region.is_box:  # a projection is exact only to rounding, across the whole gradient
         point = point._replace(
-            rounding=point.rounding
-            + 8 * epsilon(x) * jnp.linalg.norm(point.gradient) * jnp.linalg.norm(x)
+            rounding=point.rounding + 8 * epsilon(x) * norm(point.gradient) * norm(x)
         )
     if point.curvature is not None:
         # An infinite second derivative, as of |x|^1.5 at zero, need not stop a first-order solver.
-        matrix = jnp.where(jnp.isfinite(point.curvature), point.curvature, 0)
+        matrix = xp.where(xp.isfinite(point.curvature), point.curvature, 0)
         point = point._replace(curvature=None)
-        return point, outlook_from_matrix(matrix, point, region)
+        return point, newton_step_from_matrix(matrix, point, region)
 
-    rtol = jnp.maximum(rule.rtol, _NEWTON_RANGE)
+    rtol = xp.maximum(rule.rtol, _NEWTON_RANGE)
     far = rule.negligible_gain(point, rtol) + point.rounding
-    product = problem.curvature_product(point)
-    return point, outlook_from_products(product, point, region, lambda decrease: decrease > far)
+    product = product_at(point, region)
+    return point, newton_step_from_products(product, point, region, lambda decrease: decrease > far)
 
 
-def _scales(point: Point, outlook: Outlook, region: Region, small: bool) -> tuple[Array, Array]:
+def _scales(point: Point, newton: NewtonStep, region: Region, small: bool) -> tuple[Array, Array]:
     """Units for x and the value. Powers of two, so that bounds stay exact."""
-    curvature = outlook.scale**2
-    slope = jnp.where(region.free(point.x, point.gradient), jnp.abs(point.gradient), 0)
+    curvature = newton.scale**2
+    slope = xp.where(region.free(point.x, point.gradient), xp.abs(point.gradient), 0)
     if small and region.is_box:
         # Near an inflection the curvature says nothing of how far an entry may move.
-        curvature = jnp.maximum(curvature, positive_or(0.01 * slope / jnp.abs(point.x), 0))
+        curvature = xp.maximum(curvature, positive_or(0.01 * slope / xp.abs(point.x), 0))
         curvature = step_scale(curvature, point)
-        curvature = positive_or(curvature, jnp.max(curvature, initial=0))
+        curvature = positive_or(curvature, xp.max(curvature, initial=0))
     else:
-        fallback = jnp.linalg.norm(slope) / positive_or(jnp.linalg.norm(point.x), 1)
-        curvature = jnp.full_like(slope, positive_or(jnp.max(curvature, initial=0), fallback))
-    root = positive_or(jnp.sqrt(curvature), 1)
-    length = power_of_two(jnp.linalg.norm(slope / root))
+        fallback = norm(slope) / positive_or(norm(point.x), 1)
+        curvature = xp.full_like(slope, positive_or(xp.max(curvature, initial=0), fallback))
+    root = positive_or(xp.sqrt(curvature), 1)
+    length = power_of_two(norm(slope / root))
     return length / power_of_two(root) / 2, length**2

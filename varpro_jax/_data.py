@@ -1,0 +1,212 @@
+"""Observations, their weights and groups, and the metrics that whiten their residuals."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import (
+    PyTree,
+    as_arrays,
+    broadcasts,
+    is_array,
+    is_traced,
+    require_broadcast,
+    spread,
+)
+from varpro_jax._jax.namespace import scatter, xp
+from varpro_jax._jax.trees import Node, static
+from varpro_jax._linalg.dense import matmul
+from varpro_jax._linalg.factorizations import inverse
+
+Arrays = list[Array]  # one for each dataset
+
+
+def times(a: Array | None, b: Array | None) -> Array | None:
+    """A product in which None is 1."""
+    return b if a is None else a if b is None else a * b
+
+
+def weigh(values: Array, weights: Array | None) -> Array:
+    """A zero weight deletes a value, even a NaN."""
+    return values if weights is None else xp.where(weights == 0, 0, values) * weights
+
+
+def _unit_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(axis for axis, length in enumerate(shape) if length == 1)
+
+
+class Metric(NamedTuple):
+    """The map r ↦ level · (weights · r) @ mixingᵀ that makes a residual white."""
+
+    weights: Array | None = None  # broadcasts against y, with length 1 where it is constant
+    mixing: Array | None = None  # acts on the last axis
+    level: Any = 1.0  # also scales the penalty on coefficients
+    operator: Callable[[Array], Array] | None = None  # any linear map, in place of `mixing`
+
+    @property
+    def couples(self) -> bool:
+        return self.mixing is not None or self.operator is not None
+
+    def _inverse_mixing(self) -> Array | None:
+        if self.operator is not None:
+            raise ValueError("A bootstrap or prediction band needs cov or sigma, not whiten.")
+        return None if self.mixing is None else inverse(self.mixing)
+
+    def whiten(self, values: Array) -> Array:
+        values = weigh(values, self.weights) * self.level
+        if self.operator is not None:
+            return self.operator(values)
+        return values if self.mixing is None else matmul(values, self.mixing.T)
+
+    def unwhiten(self, values: Array) -> Array:
+        """The inverse of `whiten`, with zero at deleted points."""
+        if (unmixing := self._inverse_mixing()) is not None:
+            values = matmul(values, unmixing.T)
+        values = values / self.level
+        return (
+            values
+            if self.weights is None
+            else values / xp.where(self.weights == 0, np.inf, self.weights)
+        )
+
+    def deviation(self, one: Array) -> Array:
+        """The standard deviation of each residual that this metric whitens."""
+        if (unmixing := self._inverse_mixing()) is not None:
+            one = xp.linalg.norm(unmixing, axis=1)
+        return one / self.level / (1 if self.weights is None else self.weights)
+
+
+class Dataset(Node):
+    y: Array  # zero at deleted points
+    weights: Array | None  # zero at deleted points
+    name: str = static()
+
+    @property
+    def parts(self) -> int:
+        """Real numbers in each point."""
+        return 2 if np.iscomplexobj(self.y) else 1
+
+    @property
+    def present(self) -> Array:
+        """Which points count, as an array that broadcasts against y."""
+        return np.ones((1,) * self.y.ndim, bool) if self.weights is None else self.weights != 0
+
+    def total(self, values: Any) -> Array:
+        """The sum, over points that count, of values that broadcast against y."""
+        values = xp.where(self.present, values, 0)
+        return xp.sum(values) * (self.y.size // max(values.size, 1))
+
+    def needed(self, shape: tuple[int, ...]) -> Array:
+        """Which entries of an array that broadcasts against y reach a point that counts."""
+        return xp.any(self.present, _unit_axes(shape), keepdims=True)
+
+
+def per_dataset(
+    value: PyTree, outline: PyTree, datasets: Sequence[Dataset], name: str
+) -> list[Any]:
+    """An option of the datasets as one array, or None, for each, broadcastable against its y."""
+    if isinstance(outline, list | tuple) and is_array(value) and value.shape[:1] == (len(outline),):
+        shared = all(broadcasts(value.shape, dataset.y.shape) for dataset in datasets)
+        value = value if shared else list(value)  # it was a list with an entry for each dataset
+    return [
+        None if entry is None else require_broadcast(_one_array(entry), d.y.shape, name, d.name)
+        for entry, d in zip(spread(value, outline, name, "y"), datasets, strict=True)
+    ]
+
+
+def _one_array(entry: Any) -> Any:
+    return xp.asarray(entry) if isinstance(entry, list | tuple) else entry
+
+
+def as_labels(groups: PyTree) -> PyTree:
+    groups = jax.tree.map(lambda g: np.asarray(g) if isinstance(g, int) else g, as_arrays(groups))
+    for leaf in jax.tree.leaves(groups):
+        if getattr(getattr(leaf, "dtype", None), "kind", "O") not in "iub":
+            raise TypeError(
+                "groups must hold integer labels, got "
+                f"{getattr(leaf, 'dtype', type(leaf).__name__)}. "
+                "numpy.unique(names, return_inverse=True)[1] makes them from anything else."
+            )
+    return groups
+
+
+def count_groups(groups: PyTree, given: int | None, *values: Any) -> int | None:
+    """The number of groups, which fixes shapes. `values` may have an entry for each group."""
+    leaves = jax.tree.leaves(groups)
+    if not leaves or given is not None:
+        return int(given) if leaves and given is not None else None
+    if any(is_traced(leaf) for leaf in leaves):
+        lengths = [len(value) for value in values if getattr(value, "ndim", 0) == 1]
+        return lengths[0] if lengths else sum(leaf.size for leaf in leaves)
+    count = max(int(np.max(np.asarray(leaf), initial=0)) for leaf in leaves) + 1
+    if count > 10**7:
+        raise ValueError(f"groups must be labels 0, 1, 2, ..., but one is {count - 1}.")
+    return count
+
+
+class Groups(Node):
+    """A partition of the points of some datasets. Without labels, one group and scalar values."""
+
+    labels: Arrays
+    shape: tuple[int, ...] = static()
+
+    @classmethod
+    def of(
+        cls, groups: PyTree, count: int | None, outline: PyTree, datasets: Sequence[Dataset]
+    ) -> "Groups":
+        if count is None:
+            return cls([xp.zeros((1,) * d.y.ndim, xp.int32) for d in datasets], ())
+        labels = per_dataset(groups, outline, datasets, "groups")
+        if any(entry is None for entry in labels):
+            raise ValueError("groups must have labels for every dataset.")
+        return cls([entry.astype(xp.int32) for entry in labels], (count,))
+
+    def _reduce(self, operation: str, values: Arrays) -> Array:
+        within, between = {"add": (xp.sum, xp.add), "max": (xp.max, xp.maximum)}[operation]
+        if not self.shape:
+            return functools.reduce(between, map(within, values))
+        total = xp.zeros(self.shape, xp.result_type(*values))
+        for labels, array in zip(self.labels, values, strict=True):
+            reduced = within(array, _unit_axes(labels.shape), keepdims=True)
+            total = scatter(operation, total, self._valid(labels), reduced)
+        return total
+
+    def _valid(self, labels: Array) -> Array:
+        """A label out of range is for `checks` to report."""
+        return xp.clip(labels, 0, self.shape[0] - 1) if xp.on_host else labels
+
+    def sum(self, values: Arrays) -> Array:
+        """The sum in each group, of arrays shaped like the datasets."""
+        return self._reduce("add", values)
+
+    def sums(self, values: Sequence[tuple[Array, ...]]) -> list[Array]:
+        """Several sums, given a tuple of terms for each dataset."""
+        return [self.sum(list(terms)) for terms in zip(*values, strict=True)]
+
+    def geometric_mean(self, values: Arrays) -> Array:
+        """Of the sizes that are not zero. A group that has none takes that of all the others."""
+        sizes = [xp.abs(array) for array in values]
+        logs, counts = self.sums([(xp.log(xp.where(s > 0, s, 1)), xp.sign(s)) for s in sizes])
+        overall = xp.sum(logs) / xp.maximum(xp.sum(counts), 1)
+        return xp.exp(xp.where(counts > 0, logs / xp.maximum(counts, 1), overall))
+
+    def max(self, values: Arrays) -> Array:
+        """The maximum in each group, of arrays that are not negative."""
+        return self._reduce("max", values)
+
+    def spread(self, values: Array) -> Arrays:
+        """Each point's value, from one value for each group."""
+        return [
+            values[self._valid(labels)] if self.shape else xp.reshape(values, labels.shape)
+            for labels in self.labels
+        ]
+
+    def checks(self) -> Iterator[Check]:
+        for labels in self.labels if self.shape else []:
+            bad = (labels < 0) | (labels >= self.shape[0])
+            yield Check(bad, "{} is negative, or not below num_groups.", "groups")

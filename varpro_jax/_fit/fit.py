@@ -1,0 +1,65 @@
+"""`fit`."""
+
+from typing import Any
+
+from varpro_jax._fit.result import Fit
+from varpro_jax._jax.inputs import PyTree, as_floats
+from varpro_jax._jax.running import run
+from varpro_jax._jax.source import build
+from varpro_jax._jax.trees import Packed
+from varpro_jax._optimize.constraints import Constraint
+from varpro_jax._optimize.loop import Task
+from varpro_jax._optimize.solvers.base import Solver
+from varpro_jax._optimize.status import raise_for_bad_values, raise_for_cause, report
+from varpro_jax._problem.estimate import Inputs, diagnose, estimate, fit_task
+from varpro_jax._problem.objective import NanPolicy, objective
+from varpro_jax._problem.prior import Prior
+
+
+def fit(
+    model: Any,
+    x0: PyTree,
+    y: PyTree,
+    args: PyTree = None,
+    noise: PyTree = None,
+    weights: PyTree = None,
+    prior: Prior | None = None,
+    constraint: Constraint | None = None,
+    solver: Solver | None = None,
+    nan_policy: NanPolicy = "raise",
+) -> Fit:
+    """Fit y ≈ model(x, args) by maximum likelihood, with the nuisance parameters projected out.
+
+    It minimises −log L(x, θ̄(x)), where θ̄(x) holds the model's coefficients and the noise's unknown
+    parameters at their best for that x. The result is differentiable to any order in y, args, the
+    weights, bounds and whatever the model closes over.
+
+    Args:
+        model: a function `model(x, args)` shaped like y, or a model such as `vp.Separable`.
+        x0: the start, any pytree of real or complex numbers.
+        y: the data: a real or complex array, or a list or dict of datasets.
+        args: passed on to the model. Arrays and floats in it can change without compiling again.
+        noise: a noise model for all the datasets, or a list or dict with one for each. None means
+            `vp.Gaussian()`: one unknown level, which is ordinary least squares.
+        weights: relative weights, which multiply the residual and broadcast against y. A zero
+            deletes the point.
+        prior: a `vp.Prior` on x.
+        constraint: a set that x must stay in, such as a `vp.Box`.
+        solver: None chooses by structure and size.
+        nan_policy: "raise" refuses a NaN in y, and "omit" deletes that point.
+
+    Called eagerly, it raises ValueError for bad input and gives a `vp.ConvergenceWarning` if the
+    solve fails. In compiled code it only sets the status.
+
+    >>> t = jnp.linspace(0, 2, 20)
+    >>> fit = vp.fit(lambda x, t: x["a"] * jnp.exp(-x["k"] * t), {"a": 1, "k": 1}, 3 * 0.5**t, t)
+    >>> bool(fit.success), round(float(fit.x["k"]), 4)
+    (True, 0.6931)
+    """
+    reduced = objective(model, y, args, noise, weights, prior, nan_policy)
+    built = build(fit_task, Inputs(reduced, as_floats(x0), constraint, solver))
+    source = built.source
+    raise_for_bad_values(source)
+    found = run(estimate, source, before_compiling=lambda: raise_for_cause(source, Task.diagnose))
+    report(found.status, found.steps, source, lambda task: diagnose(task, found.x))
+    return Fit(*found, Packed.of(built))

@@ -1,0 +1,220 @@
+"""The result of a fit."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._fit.new_args import at_args
+from varpro_jax._jax.inputs import PyTree, as_args, as_floats, as_seed, is_traced
+from varpro_jax._jax.interpreter import to_host
+from varpro_jax._jax.running import can_use_host, run
+from varpro_jax._jax.source import Built
+from varpro_jax._jax.trees import Packed
+from varpro_jax._optimize.status import succeeded
+from varpro_jax._problem.estimate import Inputs, Solved
+from varpro_jax._uncertainty import errors
+from varpro_jax._uncertainty.bootstrap import Samples, bootstrap
+from varpro_jax._uncertainty.errors import Interval, Parameters
+from varpro_jax._uncertainty.low_rank import low_rank_stderr
+from varpro_jax._uncertainty.posterior import Fitted
+from varpro_jax._uncertainty.profile import profile
+from varpro_jax._uncertainty.summary import parameter_count, summary
+
+
+def _level(level: Any) -> Any:
+    if not is_traced(level) and not 0 < level < 1:
+        raise ValueError(f"level must be a probability such as 0.95, got {level!r}.")
+    return level
+
+
+def _positive(count: Any, name: str) -> int:
+    if not isinstance(count, numbers.Integral) or int(count) < 1:
+        raise ValueError(f"{name} must be a positive integer, got {count!r}.")
+    return int(count)
+
+
+class Fit(eqx.Module):
+    """The result of `vp.fit`. It is a pytree, so it can be returned from `jit` and `vmap`.
+
+    The methods work on a batch of fits too. After a failure, x is the best point found, and
+    derivatives and uncertainties are NaN.
+
+    Attributes:
+        x: the estimate, shaped like x0.
+        coef: the coefficients or gains, or None for a plain model.
+        noise: the noise model, with maximum-likelihood values for what was left None.
+        prediction: the model at x, shaped like y.
+        residual: y − prediction.
+        rss: the sum of squared weighted residuals.
+        log_likelihood: that of y, without any prior or penalty.
+        rank: the rank of the basis, less coefficients held at a bound. There is one for each column
+            of y if the columns have their own basis, weights or bounds. None for a plain model.
+        noise_at_floor: whether a scale or dof was held at its least value.
+        status: a `vp.Status`, as an integer array.
+        steps: the number of steps taken.
+
+    >>> t = jnp.linspace(0, 1, 6)
+    >>> fit = vp.fit(lambda x, t: x[0] + x[1] * t, [0, 0], [0.1, 0.3, 0.9, 1.1, 1.7, 1.9], t)
+    >>> print(fit.x.round(2), fit.stderr().x.round(2), f"{fit.predict(2.0):.1f}")
+    [0.04 1.91] [0.08 0.14] 3.9
+    """
+
+    x: PyTree
+    coef: PyTree
+    noise: PyTree
+    prediction: PyTree = eqx.field(repr=False)
+    residual: PyTree = eqx.field(repr=False)
+    rss: Array
+    log_likelihood: Array
+    rank: PyTree
+    noise_at_floor: Array
+    status: Array
+    steps: Array
+    _solved: Solved = eqx.field(repr=False)
+    _built: Packed = eqx.field(repr=False)
+
+    @property
+    def success(self) -> Array:
+        """Whether the solve converged."""
+        return succeeded(self.status)
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """One fit, or a part, of a batch."""
+        if not self.status.ndim:
+            raise TypeError("This is one fit, not a batch. Its estimates are fit.x and fit.coef.")
+        count = len(self.status)
+        if isinstance(index, numbers.Integral) and not -count <= int(index) < count:
+            raise IndexError(f"There are {count} fits, so none is number {index}.")
+        packed = Packed.of(self)
+        if can_use_host([*packed.dynamic, *jax.tree.leaves(index)]):  # which compiles nothing
+            taken = jax.device_put([to_host(leaf)[index] for leaf in packed.dynamic])
+        else:
+            taken = [jnp.asarray(leaf)[index] for leaf in packed.dynamic]
+        return Packed(taken, packed.static).unpack()
+
+    def _each(self, function: Callable[[Built, Fitted], Any]) -> Any:
+        """The function of each fit of a batch."""
+
+        def one(built: Packed, found: Packed) -> Packed:
+            own = built.unpack()
+            return Packed.of(function(own, Fitted(own.source, *found.unpack())))
+
+        for _ in range(self.status.ndim):
+            one = jax.vmap(one)
+        return one(self._built, Packed.of((self.x, self._solved, self.status))).unpack()
+
+    def _run(self, algorithm: Callable[..., Any], *options: Any, solves: int = 1) -> Any:
+        return self._each(lambda _, fitted: run(algorithm, fitted, *options, solves=solves))
+
+    def predict(self, args: PyTree = None) -> PyTree:
+        """The fitted model at new `args`. None means those of the fit."""
+        return at_args(self, as_args(args), errors.predict)
+
+    def stderr(self, rank: int | None = None, seed: int = 0) -> Parameters:
+        """Standard errors, as `.x` and `.coef`: the roots of the diagonal of `covariance`.
+
+        An entry is infinite if the data do not determine it, and zero if a bound holds it. For a
+        complex entry, the real and imaginary parts hold the errors of those parts.
+
+        For a large x with a prior, `rank` asks for a seeded matrix-free approximation, which has no
+        derivative. With `Prior(sigma=...)` it uses the `rank` directions that the data inform most,
+        and overstates the errors if there are more. With other priors, and for coef, it uses `rank`
+        draws from the posterior, so each error is itself uncertain by 1 / √(2 rank).
+        """
+        if rank is None:
+            return self._run(errors.stderr)
+        count = _positive(rank, "rank")
+        return self._each(lambda _, fitted: low_rank_stderr(fitted, count, as_seed(seed)))
+
+    def covariance(self, joint: bool = False) -> Array:
+        """The covariance (JᵀΣ⁻¹J + prior precision)⁻¹ of x, flattened; `joint` appends coef.
+
+        Σ⁻¹ is the noise's expected information. A given sigma is taken as absolute, and an
+        estimated Gaussian variance is multiplied by n / (n − p), where p counts the coefficients
+        too. A complex array takes its real parts first. An entry that the data do not determine has
+        an infinite variance and NaN covariances.
+        """
+        return self._run(errors.covariance, bool(joint))
+
+    def at_bound(self) -> Parameters:
+        """Which entries, as boolean `.x` and `.coef`, are fixed or held by a constraint."""
+        return self._run(errors.at_bound)
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Intervals estimate ± t · stderr, as `(lower, upper)`, each with `.x` and `.coef`.
+
+        t is Student's quantile for n − p if Gaussian variances were estimated, else the normal one.
+        """
+        return self._run(errors.interval, _level(level))
+
+    def profile(self, level: float = 0.95) -> Interval:
+        """Profile-likelihood intervals for x: `(lower, upper)`, each shaped like x.
+
+        Each end is where the deviance, with all else fitted again, reaches t² for the t of
+        `interval`. It is a bound or infinity if that comes first, and NaN if the refits fail. It
+        comes from a search, which has no derivative.
+        """
+        return self._run(profile, _level(level), solves=self._solved.gradient.shape[-1])
+
+    def band(
+        self,
+        args: PyTree = None,
+        level: float = 0.95,
+        kind: Literal["confidence", "prediction"] = "confidence",
+        sigma: PyTree = None,
+    ) -> Interval:
+        """A pointwise band `(lower, upper)` around `predict(args)`, by the delta method.
+
+        A confidence band holds the true curve, and a prediction band a new observation. Where the
+        noise differs from point to point, the latter needs `sigma`, its standard deviation at the
+        new points.
+        """
+        if kind not in ("confidence", "prediction"):
+            raise ValueError(f"kind must be 'confidence' or 'prediction', got {kind!r}.")
+        if sigma is not None and kind == "confidence":
+            raise ValueError("sigma belongs to a band of kind='prediction'.")
+        options = _level(level), kind == "prediction", as_floats(sigma)
+        return at_args(self, as_args(args), errors.band, *options)
+
+    def bootstrap(self, samples: int = 200, seed: int = 0) -> Samples:
+        """Refits to resampled data: `.x`, `.coef` and `.success`, with a new first axis.
+
+        Whitened residuals are drawn with replacement within each dataset and group, given random
+        signs and scaled by √(n / (n − p)). So it assumes symmetric noise. A failed refit is NaN.
+        """
+        self._inputs.objective.as_model()  # refuses an implicit model
+        count = _positive(samples, "samples")
+        return self._run(bootstrap, count, as_seed(seed), solves=count // 4)
+
+    def aic(self) -> Array:
+        """Akaike's criterion 2k − 2 log L, where k counts the free x, coef and noise parameters."""
+        return 2 * self._run(parameter_count) - 2 * self.log_likelihood
+
+    def summary(self) -> str:
+        """A short report to print. It is text, so it needs one fit, outside `jit`."""
+        if is_traced(self.status) or self.status.ndim:
+            raise TypeError(
+                "summary needs one fit, outside jit and vmap. Take one from a batch with fits[i]."
+            )
+        return summary(self, self._fitted).text()
+
+    @property
+    def _fitted(self) -> Fitted:
+        return Fitted(self._built.unpack().source, self.x, self._solved, self.status)
+
+    @property
+    def _inputs(self) -> Inputs:
+        return self._built.unpack().inputs[0]
+
+    def _repr_html_(self) -> str | None:
+        """The summary as a table, for notebooks. A batch shows as text."""
+        is_one = not is_traced(self.status) and not self.status.ndim
+        return summary(self, self._fitted).html() if is_one else None

@@ -1,0 +1,133 @@
+"""The array namespace and control flow that every algorithm is written against.
+
+`xp` stands for `jax.numpy`, and the loops here for those of `jax.lax`. Within `on_host()`, `xp`
+stands for NumPy and the loops are Python's, so the same source runs with no tracing or compiling.
+Code that uses `xp` must therefore never write to an array in place, which includes `a += b`.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+
+T = TypeVar("T")
+
+_NUMPY: dict[str, Any] = {"on_host": True, "special": scipy.special}
+
+
+class _Namespace(threading.local):
+    on_host = False
+    special = jax.scipy.special
+
+    def __getattr__(self, name: str) -> Any:
+        if not self.on_host:
+            return getattr(jnp, name)
+        vars(self)[name] = _NUMPY[name] = getattr(np, name)  # the next look-up is direct
+        return _NUMPY[name]
+
+
+xp: Any = _Namespace()
+
+
+@contextlib.contextmanager
+def _using(names: dict[str, Any]) -> Iterator[None]:
+    current = vars(xp)
+    before = current.copy()
+    current.clear()
+    current.update(names)
+    try:
+        yield
+    finally:
+        current.clear()
+        current.update(before)
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Run algorithms in NumPy. As in XLA, NaN and infinity arise without a warning."""
+    with _using(_NUMPY), np.errstate(all="ignore"):
+        yield
+
+
+@contextlib.contextmanager
+def in_jax() -> Iterator[None]:
+    """Run algorithms in JAX. Without the precision, a GPU would shorten float32 products."""
+    with _using({}), jax.default_matmul_precision("highest"):
+        yield
+
+
+def while_loop(proceed: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    if not xp.on_host:
+        return jax.lax.while_loop(proceed, step, state)
+    while proceed(state):
+        state = step(state)
+    return state
+
+
+def repeat(count: int, step: Callable[[Any, T], T], state: T) -> T:
+    """`state = step(i, state)` for each i below `count`."""
+    if not xp.on_host:
+        return jax.lax.fori_loop(0, count, step, state)
+    for index in range(count):
+        state = step(index, state)
+    return state
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if not xp.on_host:
+        return jax.lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
+
+
+def when(condition: Any, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if the condition holds. Unlike `cond`, a whole batch can skip it."""
+    return while_loop(lambda c: c[0], lambda c: (np.False_, update(c[1])), (condition, state))[1]
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`xp.where` for each leaf of two pytrees."""
+    if xp.on_host and np.ndim(condition) == 0:
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
+
+
+def map_rows(function: Callable[..., Any], *rows: Any, together: bool = True) -> Any:
+    """The function of each row of some pytrees, stacked. One at a time needs less memory."""
+    if not xp.on_host:
+        if together:
+            return jax.vmap(function)(*rows)
+        return jax.lax.map(lambda row: function(*row), rows)
+    leaves, structure = jax.tree.flatten(rows)
+    count = len(leaves[0])
+    if count == 0:  # a row of zeros tells the shapes
+        leaves = [np.zeros((1, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
+    results = [function(*jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.array(parts)[:count], *results)
+
+
+def scatter(operation: str, array: Any, index: Any, values: Any) -> Any:
+    """A copy of the array with values combined into it, by "add" or "max"."""
+    if not xp.on_host:
+        return getattr(jnp.asarray(array).at[index], operation)(values)
+    array = array.copy()
+    {"add": np.add, "max": np.maximum}[operation].at(array, index, values)
+    return array
+
+
+def frozen(tree: T) -> T:
+    """The same values, through which no derivative flows."""
+    if xp.on_host:
+        return tree
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if _may_move(leaf) else leaf,
+        tree,
+    )
+
+
+def _may_move(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(leaf.dtype, jnp.inexact)

@@ -1,0 +1,232 @@
+"""JAX's common operations in NumPy, for `interpreter`.
+
+Each entry of `OPERATIONS` takes an equation's options and output types, and gives a function of
+its operands. An operation that is missing here is compiled instead, so the list need not be whole.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+Operation = Callable[..., Any]
+
+
+def _divide(a: Any, b: Any) -> Any:
+    return (a - np.fmod(a, b)) // b if a.dtype.kind in "iu" else a / b  # XLA rounds towards zero
+
+
+def _select(which: Any, *cases: Any) -> Any:
+    return np.where(which, *cases[::-1]) if which.dtype == bool else np.choose(which, cases)
+
+
+def _update_slice(array: Any, update: Any, *starts: Any) -> Any:
+    array = np.array(array)
+    array[_window(array, starts, update.shape)] = update
+    return array
+
+
+def _window(array: Any, starts: Any, sizes: Any) -> tuple[slice, ...]:
+    ranges = zip(starts, sizes, array.shape, strict=True)
+    clamped = [(min(max(int(start), 0), length - size), size) for start, size, length in ranges]
+    return tuple(slice(start, start + size) for start, size in clamped)
+
+
+_SAME_NAME = """abs add cbrt ceil conj cos cosh exp exp2 expm1 floor imag log log1p nextafter real
+sign sin sinh sqrt square tan tanh acos acosh asin asinh atan atan2 atanh"""
+_WITHOUT_OPTIONS: dict[str, Operation] = {name: getattr(np, name) for name in _SAME_NAME.split()}
+_WITHOUT_OPTIONS |= {
+    "add_any": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": _divide,
+    "rem": np.fmod,
+    "neg": np.negative,
+    "pow": lambda a, b: np.power(a, b.astype(a.dtype)),
+    "max": np.maximum,
+    "min": np.minimum,
+    "clamp": lambda low, value, high: np.minimum(np.maximum(value, low), high),
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "not": np.invert,
+    "shift_left": np.left_shift,
+    "shift_right_arithmetic": np.right_shift,
+    "is_finite": np.isfinite,
+    "rsqrt": lambda a: 1 / np.sqrt(a),
+    "complex": lambda real, imaginary: real + 1j * imaginary,
+    "erf": scipy.special.erf,
+    "erfc": scipy.special.erfc,
+    "lgamma": scipy.special.gammaln,
+    "digamma": scipy.special.digamma,
+    "logistic": scipy.special.expit,
+    "select_n": _select,
+    "dynamic_update_slice": _update_slice,
+    "stop_gradient": lambda a: a,
+    "copy": lambda a: a,
+}
+
+
+def _broadcast(options: Any, result: Any) -> Operation:
+    def broadcast(array: Any) -> Any:
+        shape = [1] * result.ndim
+        for axis, length in zip(options["broadcast_dimensions"], array.shape, strict=True):
+            shape[axis] = length
+        full = np.empty(result.shape, result.dtype)
+        full[...] = array.reshape(shape)
+        return full
+
+    return broadcast
+
+
+def _convert(options: Any, result: Any) -> Operation:
+    if result.dtype.kind in "cb":
+        return lambda array: array.astype(result.dtype)
+    return lambda array: array.real.astype(result.dtype)
+
+
+def _slice(options: Any, result: Any) -> Operation:
+    strides = options["strides"] or [1] * result.ndim
+    cuts = tuple(map(slice, options["start_indices"], options["limit_indices"], strides))
+    return lambda array: array[cuts]
+
+
+def _pad(options: Any, result: Any) -> Operation:
+    def pad(array: Any, fill: Any) -> Any:
+        widths = options["padding_config"]
+        excess = [(max(-low, 0), max(-high, 0)) for low, high, _ in widths]
+        shape = [n + sum(cut) for n, cut in zip(result.shape, excess, strict=True)]
+        whole = np.full(shape, fill, result.dtype)
+        sides = zip(widths, shape, strict=True)
+        whole[tuple(slice(max(a, 0), n - max(b, 0), gap + 1) for (a, b, gap), n in sides)] = array
+        return whole[tuple(slice(a, n - b) for (a, b), n in zip(excess, shape, strict=True))]
+
+    return pad
+
+
+def _dot(options: Any, result: Any) -> Operation:
+    summed, batch = options["dimension_numbers"]
+
+    def as_matrices(array: Any, side: int) -> Any:
+        kept = [i for i in range(array.ndim) if i not in (*summed[side], *batch[side])]
+        groups = (batch[side], kept, summed[side])
+        sizes = [math.prod(array.shape[i] for i in group) for group in groups]
+        return array.transpose([i for group in groups for i in group]).reshape(sizes)
+
+    def dot(left: Any, right: Any) -> Any:
+        product = as_matrices(left, 0) @ as_matrices(right, 1).swapaxes(1, 2)
+        return product.reshape(result.shape).astype(result.dtype, copy=False)
+
+    return dot
+
+
+def _gather(options: Any, result: Any) -> Operation:
+    numbers, sizes = options["dimension_numbers"], options["slice_sizes"]
+    batch = [axis for axis in range(result.ndim) if axis not in numbers.offset_dims]
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    windows = [axis for axis in range(len(sizes)) if axis not in dropped]
+    positions = np.indices(result.shape, sparse=True)
+
+    def gather(array: Any, starts: Any) -> Any:
+        index: list[Any] = [0] * array.ndim
+        outside = np.zeros(result.shape, bool)
+        for k, axis in enumerate(numbers.start_index_map):
+            start = np.expand_dims(starts[..., k], numbers.offset_dims)
+            index[axis] = np.clip(start, 0, array.shape[axis] - sizes[axis])
+            outside |= index[axis] != start
+        shared = numbers.operand_batching_dims, numbers.start_indices_batching_dims
+        for axis, own in zip(*shared, strict=True):
+            index[axis] = positions[batch[own]]
+        for axis, own in zip(windows, numbers.offset_dims, strict=True):
+            index[axis] = index[axis] + positions[own]
+        found = np.broadcast_to(array[tuple(index)], result.shape)
+        if options["mode"].name != "FILL_OR_DROP":
+            return found
+        return np.where(outside, np.asarray(options["fill_value"], result.dtype), found)
+
+    return gather
+
+
+def _reduction(function: np.ufunc, initial: Callable[[Any], Any]) -> Callable[..., Operation]:
+    def make(options: Any, result: Any) -> Operation:
+        axes, start = tuple(options["axes"]), initial(result.dtype)
+        return functools.partial(function.reduce, axis=axes, dtype=result.dtype, initial=start)
+
+    return make
+
+
+def _extreme(sign: int) -> Callable[[Any], Any]:
+    def initial(dtype: Any) -> Any:
+        if dtype.kind in "iu":
+            return np.iinfo(dtype).max if sign > 0 else np.iinfo(dtype).min
+        return sign > 0 if dtype.kind == "b" else sign * np.inf
+
+    return initial
+
+
+def _cumulative(options: Any, result: Any) -> Operation:
+    axis = options["axis"]
+    order = functools.partial(np.flip, axis=axis) if options["reverse"] else np.asarray
+    return lambda array: order(np.cumsum(order(array), axis, result.dtype))
+
+
+def _iota(options: Any, result: Any) -> Operation:
+    counts = np.indices(result.shape, result.dtype, sparse=True)[options["dimension"]]
+    return lambda: np.broadcast_to(counts, result.shape)
+
+
+def _reshape(options: Any, result: Any) -> Operation:
+    if (order := options.get("dimensions")) is None:
+        return lambda array: array.reshape(result.shape)
+    return lambda array: array.transpose(order).reshape(result.shape)
+
+
+OPERATIONS: dict[str, Callable[[Any, Any], Operation]] = {
+    "broadcast_in_dim": _broadcast,
+    "convert_element_type": _convert,
+    "slice": _slice,
+    "pad": _pad,
+    "dot_general": _dot,
+    "gather": _gather,
+    "cumsum": _cumulative,
+    "iota": _iota,
+    "reshape": _reshape,
+    "reduce_sum": _reduction(np.add, lambda _: 0),
+    "reduce_prod": _reduction(np.multiply, lambda _: 1),
+    "reduce_and": _reduction(np.logical_and, lambda _: True),
+    "reduce_or": _reduction(np.logical_or, lambda _: False),
+    "reduce_max": _reduction(np.maximum, _extreme(-1)),
+    "reduce_min": _reduction(np.minimum, _extreme(1)),
+    "argmax": lambda o, result: lambda a: np.argmax(a, *o["axes"]).astype(result.dtype),
+    "argmin": lambda o, result: lambda a: np.argmin(a, *o["axes"]).astype(result.dtype),
+    "bitcast_convert_type": lambda o, result: lambda a: np.array(a).view(result.dtype),
+    "squeeze": lambda o, result: lambda a: a.reshape(result.shape),
+    "transpose": lambda o, result: lambda a: a.transpose(o["permutation"]),
+    "rev": lambda o, result: lambda a: np.flip(a, o["dimensions"]),
+    "integer_pow": lambda o, result: lambda a: a ** o["y"],
+    "concatenate": lambda o, result: lambda *parts: np.concatenate(parts, o["dimension"]),
+    "stack": lambda o, result: lambda *parts: np.stack(parts, o["axis"]),
+    "unstack": lambda o, result: lambda a: list(np.moveaxis(a, o["axis"], 0)),
+    "split": lambda o, result: lambda a: np.split(a, np.cumsum(o["sizes"])[:-1], o["axis"]),
+    "tile": lambda o, result: lambda a: np.tile(a, o["reps"]),
+    "dynamic_slice": lambda o, result: lambda a, *starts: a[_window(a, starts, result.shape)],
+}
+
+
+def find(name: str, options: Any, result: Any) -> Operation:
+    if name in OPERATIONS:
+        return OPERATIONS[name](options, result)
+    return _WITHOUT_OPTIONS[name]
+
+
+def has(name: str) -> bool:
+    return name in OPERATIONS or name in _WITHOUT_OPTIONS

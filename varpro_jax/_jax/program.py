@@ -1,0 +1,187 @@
+"""A user's function as a pytree that says what it computes now.
+
+Only running a function tells what it does, because it may read any state. So every call of the
+library traces the user's functions again. The operations become the structure of a `Program`, on
+which compiled code is keyed. The arrays that the function captured become its leaves, which are
+copies, so later changes to them alter nothing, and through which derivatives flow.
+"""
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from varpro_jax._jax import fingerprint, interpreter
+from varpro_jax._jax.cache import Cache
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import in_jax, xp
+from varpro_jax._jax.running import Traits, kernel, signature
+from varpro_jax._jax.trees import Node, Packed, static
+
+# With this many operations, compiling a function takes seconds, and must happen only once.
+_COSTLY_OPERATIONS = 2000
+
+
+class UntraceableError(TypeError):
+    """A function does something to its inputs that only NumPy arrays allow."""
+
+
+class Code:
+    """The operations of a traced function, without the values of its constants."""
+
+    def __init__(self, closed: Any, outputs: Any, key: fingerprint.Key) -> None:
+        jaxpr, _ = fingerprint.parts(closed)
+        self.key, self.outputs = key, outputs
+        self.constant_types = [variable.aval for variable in jaxpr.constvars]
+        self.input_types = [variable.aval for variable in jaxpr.invars]
+        self.jaxpr, self.cost = jaxpr, interpreter.cost(jaxpr)
+        self.is_costly = self.cost.operations > _COSTLY_OPERATIONS
+
+        def flat(constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
+            return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
+
+        flat.__name__ = interpreter.COSTLY
+        self.evaluate = jax.jit(flat) if self.is_costly else flat
+
+    @functools.cached_property
+    def shapes(self) -> PyTree:
+        """The result, with a `jax.ShapeDtypeStruct` for each array."""
+        types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.outvars]
+        return Packed(types, self.outputs).unpack()
+
+    @functools.cached_property
+    def traits(self) -> tuple[int, bool]:
+        """Of this function, and of those in its result."""
+        returned = Traits(self.outputs[0])
+        return max(self.cost.entries, returned.entries), self.is_costly or returned.needs_host
+
+    def depends_on(self, inputs: Sequence[bool]) -> list[bool]:
+        """Which outputs may depend on the inputs that are marked."""
+        marked = set(itertools.compress(self.jaxpr.invars, inputs))
+
+        def is_marked(atom: Any) -> bool:
+            return type(atom) is not Literal and atom in marked
+
+        for equation in self.jaxpr.eqns:
+            if any(map(is_marked, equation.invars)):
+                marked.update(equation.outvars)
+        return [is_marked(atom) for atom in self.jaxpr.outvars]
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self.key == other.key
+
+
+_CODES: Cache[Code] = Cache(256)
+
+
+class Program(Node):
+    """A traced function. It is called with pytrees like those that it was traced with."""
+
+    code: Code = static()
+    constants: list[Any]
+
+    @staticmethod
+    def traits(code: Code) -> tuple[int, bool]:
+        return code.traits
+
+    def __call__(self, *arguments: Any) -> Any:
+        inputs = Packed.of(arguments).dynamic
+        return _evaluated(self, inputs) if xp.on_host else self.on_leaves(inputs)
+
+    def on_leaves(self, inputs: Sequence[Any]) -> Any:
+        pairs = zip(inputs, self.code.input_types, strict=True)
+        inputs = [jax.numpy.asarray(value, wanted.dtype) for value, wanted in pairs]
+        return Packed(self.code.evaluate(self.constants, inputs), self.code.outputs).unpack()
+
+    def with_first(self, *arguments: Any) -> "Bound":
+        """The program with its first arguments fixed."""
+        return Bound(self, Packed.of(arguments).dynamic)
+
+
+_evaluated = kernel(Program.on_leaves)
+
+
+class Bound(Node):
+    program: Program
+    first: list[Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.program(self.first, arguments)
+
+    @property
+    def code(self) -> Code:
+        return self.program.code
+
+
+def snapshot(value: Any) -> Any:
+    """A value that later writes to the original cannot reach."""
+    if isinstance(value, jax.Array):
+        return value
+    array = np.asarray(value)
+    return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+def trace(function: Callable[..., Any], *example: Any) -> Program:
+    """Trace a function of any pytrees. Their arrays and floats become inputs of the program."""
+    packed, outputs = Packed.of(example), []
+
+    def flat(*leaves: Any) -> list[Any]:
+        result = Packed.of(function(*Packed(leaves, packed.static).unpack()))
+        outputs.append(result.static)
+        return result.dynamic
+
+    # NumPy's scalars are taken as Python's, which do not widen a float32 model.
+    leaves = [float(leaf) if isinstance(leaf, float) else leaf for leaf in packed.dynamic]
+    with in_jax(), explaining_mistakes():
+        closed = jax.make_jaxpr(flat)(*leaves)
+        key = fingerprint.Key((fingerprint.of_jaxpr(closed), outputs[0]))
+    code = _CODES.get(key, lambda: Code(closed, outputs[0], key))
+    return Program(code, [snapshot(constant) for constant in closed.consts])
+
+
+_TRACED_ONCE: Cache[Program] = Cache(64)
+
+
+def trace_once(function: Callable[..., Any], *example: Any) -> Program:
+    """As `trace`, for a function of ours whose arguments hold programs, and no user's function."""
+    key = function, signature(Packed.of(example))
+    return _TRACED_ONCE.get(key, lambda: trace(function, *example))
+
+
+def trace_with(function: Callable[..., Any], first: Any, *example: Any) -> Bound:
+    """Trace `function(first, ...)` for this `first`, whose values may change with no new code."""
+    return trace(function, first, *example).with_first(first)
+
+
+@contextlib.contextmanager
+def explaining_mistakes() -> Iterator[None]:
+    """Say what to do about the usual errors in tracing a user's function."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise UntraceableError(
+            "The function uses `if`, `min` or `max` on a JAX array. Write it with jax.numpy: "
+            "jnp.where, jnp.minimum, jnp.maximum. Or wrap it with vp.external."
+        ) from error
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise UntraceableError(
+            "The function was given JAX arrays and passed one to NumPy or `math`, or used it "
+            "as a Python number. Write it with jax.numpy in place of numpy and math, and jax.scipy "
+            "in place of scipy. Or wrap it with vp.external."
+        ) from error
+    except UntraceableError:
+        raise
+    except (TypeError, AttributeError) as error:
+        error.add_note(
+            "A model is called as model(x, args), where args is None unless you pass it, as in "
+            "vp.fit(model, x0, y, args). curve_fit calls f(xdata, *p)."
+        )
+        raise

@@ -1,0 +1,61 @@
+"""Sharing independent rows of work among the devices of a mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from varpro_jax._jax.inputs import PyTree, is_traced
+from varpro_jax._jax.trees import Packed
+
+
+def _automatic(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * mesh.devices.ndim)
+
+
+def left_to_compiler(tree: PyTree) -> PyTree:
+    """The same arrays in the same places, with the sharding of what follows left to XLA."""
+
+    def convert(leaf: Any) -> Any:
+        if not isinstance(leaf, Array) or not jax.typeof(leaf).sharding.mesh.explicit_axes:
+            return leaf
+        if is_traced(leaf):
+            raise ValueError(
+                "Under jit, sharded inputs need a mesh with automatic axes. Make it with "
+                "jax.make_mesh(shape, names, axis_types=(jax.sharding.AxisType.Auto,))."
+            )
+        given: Any = leaf.sharding
+        return jax.device_put(leaf, NamedSharding(_automatic(given.mesh), given.spec))
+
+    return tree if jax.device_count() == 1 else jax.tree.map(convert, tree)
+
+
+def mapped_over_devices(
+    function: Callable[[Any, Any, Array], PyTree], mesh: Mesh | None, shared: PyTree, rows: PyTree
+) -> PyTree:
+    """`function(shared, rows, counts)` on each device's rows, with the results joined along axis 0.
+
+    To share the rows evenly, the last one is repeated; `counts` is false for those copies.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+    if mesh is None:
+        return function(shared, rows, jnp.ones(size, bool))
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be None or a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    mesh = _automatic(mesh)
+    extra, split = -size % mesh.size, PartitionSpec(mesh.axis_names)
+
+    def padded(leaf: Array) -> Array:
+        leaf = jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1), "edge") if extra else leaf
+        return jax.lax.with_sharding_constraint(leaf, NamedSharding(mesh, split))
+
+    def local(shared: Packed, rows: PyTree, counts: Array) -> PyTree:
+        return function(shared.unpack(), rows, counts)
+
+    specs = (PartitionSpec(), split, split)
+    return jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(
+        Packed.of(shared), jax.tree.map(padded, rows), jnp.arange(size + extra) < size
+    )

@@ -1,0 +1,67 @@
+"""Building a problem once, from the user's inputs, for either way of running.
+
+With concrete inputs the problem is built at once, in NumPy. Under a transformation or on an
+accelerator, the building is traced, to be compiled together with whatever uses it. Either way the
+result is a source: a pytree that gives the problem when called, and holds no Python function.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from varpro_jax._jax.namespace import on_host
+from varpro_jax._jax.program import Bound, Program, snapshot, trace
+from varpro_jax._jax.running import can_use_host
+from varpro_jax._jax.trees import Node, Packed
+
+
+class Ready(Node):
+    value: Any
+
+    def __call__(self) -> Any:
+        return self.value
+
+
+Source = Ready | Bound
+
+
+class Built(Node):
+    """A copy of the inputs, with what was made of them or the program that makes it."""
+
+    inputs: Any
+    result: Ready | Program
+
+    @property
+    def source(self) -> Source:
+        if isinstance(self.result, Ready):
+            return self.result
+        return self.result.with_first(*self.inputs)
+
+
+def _on_host(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array) or not isinstance(leaf.dtype, np.dtype):
+        return leaf
+    return (
+        leaf.item()
+        if leaf.weak_type and leaf.dtype.kind in "fc" and not leaf.ndim
+        else np.asarray(leaf)
+    )
+
+
+def copied(inputs: Any) -> Packed:
+    """The inputs, safe from later writes. Python's numbers stay so, as they have no precision."""
+    packed = Packed.of(inputs)
+    leaves = [v if isinstance(v, float | complex) else snapshot(v) for v in packed.dynamic]
+    return Packed(leaves, packed.static)
+
+
+def build(function: Callable[..., Any], *inputs: Any) -> Built:
+    packed = copied(inputs)
+    if not can_use_host(packed.dynamic):
+        inputs = packed.unpack()
+        return Built(inputs, trace(function, *inputs))
+    inputs = Packed(map(_on_host, packed.dynamic), packed.static).unpack()
+    with on_host():
+        return Built(inputs, Ready(function(*inputs)))

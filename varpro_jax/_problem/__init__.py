@@ -1,0 +1,1 @@
+"""A model, its data, noise and prior as one problem, and the estimates that solve it."""

@@ -1,0 +1,127 @@
+"""One fit: its task, the solve, and the estimates with their derivatives."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.derivatives import tangent_of, with_derivative
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import frozen
+from varpro_jax._models.base import Features
+from varpro_jax._models.linearity import Source
+from varpro_jax._optimize.constraints import Constraint, Region, place
+from varpro_jax._optimize.derivative import differentiable, failed_derivatives
+from varpro_jax._optimize.loop import Best, Task
+from varpro_jax._optimize.solvers.base import Solver
+from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
+from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
+from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
+from varpro_jax._optimize.status import Status
+from varpro_jax._problem.nuisance import Nuisance
+from varpro_jax._problem.objective import FitObjective
+from varpro_jax._problem.problem import FitProblem
+
+
+class Inputs(NamedTuple):
+    objective: FitObjective
+    x0: PyTree
+    constraint: Constraint | None
+    solver: Solver | None
+
+
+def fit_task(inputs: Inputs) -> Task:
+    objective, x0, constraint, solver = inputs
+    coordinates, region, start = place(x0, constraint, objective.dtype(x0))
+    problem = objective.problem(coordinates, None)
+    if solver is None and (region.is_subspace or not problem.suits_dense):
+        solver = GaussNewtonCG()
+    elif solver is None:
+        solver = _DENSE if region.is_box else ProjectedQuasiNewton()
+    return Task.of(problem, region, solver, start)
+
+
+_DENSE = LevenbergMarquardt()
+
+
+class Solved(NamedTuple):
+    """What the methods of a `Fit` need to know of the end of its solve."""
+
+    theta: Nuisance
+    gradient: Array  # which tells the bounds that hold
+
+
+class Estimates(NamedTuple):
+    """The fields of `Fit`, in its order."""
+
+    x: PyTree
+    coef: PyTree
+    noise: PyTree
+    prediction: PyTree
+    residual: PyTree
+    rss: Array
+    log_likelihood: Array
+    rank: PyTree
+    noise_at_floor: Array
+    status: Array
+    steps: Array
+    solved: Solved
+
+
+def estimate(source: Source) -> Estimates:
+    task = source()
+    state = task.run()
+    return estimates_at(task, state.best, state.steps)
+
+
+def estimates_at(task: Task, best: Best, steps: Array) -> Estimates:
+    """The estimates at the end of a solve, as differentiable functions of its inputs."""
+    problem: Any = frozen(task.problem)
+    theta, nuisance = best.warm, problem.nuisance
+    everywhere = problem.final_features(best.x, theta, task.solver)
+    features = problem.masked(everywhere)
+    residual = nuisance.residual(features, theta.coef)
+    ranks = nuisance.linearized(features, theta).rank if theta.coef else []
+    found = _moving(problem, best.x, features, everywhere, theta)
+    inputs = task.problem, task.region, best.status == Status.CONVERGED
+    _, *outputs, theta = with_derivative(_estimates_rule, inputs, found)
+    return Estimates(
+        *outputs,
+        rank=nuisance.linear.reported(ranks, problem.observations.structure),
+        noise_at_floor=nuisance.likelihood.at_floor(residual, theta.noise),
+        status=best.status,
+        steps=steps,
+        solved=Solved(theta, best.gradient),
+    )
+
+
+def _moving(
+    problem: FitProblem, x: Array, features: Features, everywhere: Features, theta: Nuisance
+) -> tuple[Any, ...]:
+    """The estimates that have a derivative, between x and θ as the solver knows them."""
+    outputs = problem.outputs(x, features, everywhere, theta)
+    return x, problem.coordinates.unflatten(x), *problem.described(features, theta), *outputs, theta
+
+
+def _estimates_rule(inputs: Any, tangents: Any, found: tuple[Any, ...]) -> Any:
+    success, (x, theta) = inputs[2], frozen((found[0], found[-1]))
+
+    def outcome(moving: tuple[FitProblem, Region]) -> Any:
+        problem, region = moving
+        z = differentiable(problem, region, x, theta, success)
+        features = problem.features(z)
+        everywhere = problem.forward(z) if problem.has_weights else features
+        followed = problem.nuisance.follow(features, theta)
+        return eqx.filter(_moving(problem, z, features, everywhere, followed), eqx.is_inexact_array)
+
+    return failed_derivatives(success, tangent_of(outcome, inputs[:2], tangents[:2])[1])
+
+
+def diagnose(task: Task, x: PyTree) -> Iterator[Check]:
+    """What in the inputs made a fit fail at x."""
+    yield from task.diagnose()
+    problem: Any = task.problem
+    features = problem.masked(problem.forward(problem.coordinates.flatten(frozen(x))))
+    yield from problem.nuisance.residual_checks(features)

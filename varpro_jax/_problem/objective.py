@@ -1,0 +1,111 @@
+"""`objective`: what a fit minimises, as a reduced objective of x."""
+
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from varpro_jax._jax.inputs import (
+    PyTree,
+    as_args,
+    as_floats,
+    real_dtype,
+    require_callable,
+    warn_if_truncated,
+)
+from varpro_jax._jax.sharding import left_to_compiler
+from varpro_jax._jax.trees import as_function
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._models.base import Model
+from varpro_jax._models.implicit import Implicit
+from varpro_jax._models.plain import Plain
+from varpro_jax._noise.gaussian import Gaussian
+from varpro_jax._noise.likelihood import Likelihood
+from varpro_jax._problem.forward import Forward
+from varpro_jax._problem.implicit import implicit_problem
+from varpro_jax._problem.nuisance import NuisanceSolver
+from varpro_jax._problem.observations import Observations
+from varpro_jax._problem.prior import PriorDistance
+from varpro_jax._problem.problem import FitProblem
+from varpro_jax._reduce import Reduced
+
+NanPolicy = Literal["raise", "omit"]
+
+
+class FitObjective(Reduced):
+    model: Any
+    y: PyTree
+    args: PyTree
+    noise: PyTree
+    weights: PyTree
+    prior: Any
+    nan_policy: str = eqx.field(static=True)
+
+    def dtype(self, x: PyTree) -> Any:
+        return real_dtype(x, self.y)
+
+    def as_model(self) -> Model:
+        if isinstance(self.model, Implicit):
+            raise TypeError(
+                "An implicit model does not predict y from args, so it has no predict, band or "
+                "bootstrap. fit.prediction holds the adjusted data."
+            )
+        return self.model if isinstance(self.model, Model) else Plain(self.model)
+
+    def problem(self, coordinates: Coordinates, args: PyTree) -> FitProblem:
+        args = self.args if args is None else args
+        real = coordinates.unit.dtype
+        either = {False: real, True: jnp.promote_types(real, jnp.complex64)}
+        Observations.require_numbers(self.y)
+        noise = Gaussian() if self.noise is None else self.noise
+        prior = None if self.prior is None else PriorDistance.of(self.prior, coordinates)
+        if isinstance(self.model, Implicit):
+            is_complex = any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(self.y))
+            measured = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])
+            return implicit_problem(self.model, coordinates, args, measured, noise, prior)
+        model, structure = self.as_model(), jax.tree.structure(self.y)
+
+        forward = Forward.of(model, args, coordinates, structure)
+        shapes = forward.shapes
+        is_complex = any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves((shapes, self.y)))
+        observations = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])
+        datasets = observations.datasets
+        linear = model.linear_part(shapes, datasets, structure)
+        likelihood = Likelihood.of(noise, datasets, structure)
+        return FitProblem(
+            coordinates, forward, observations, NuisanceSolver(linear, likelihood), prior
+        )
+
+
+def objective(
+    model: Any,
+    y: PyTree,
+    args: PyTree = None,
+    noise: PyTree = None,
+    weights: PyTree = None,
+    prior: Any = None,
+    nan_policy: NanPolicy = "raise",
+) -> FitObjective:
+    """What `vp.fit` minimises, as a function of x alone.
+
+    Its value is −log L(x, θ̄(x)), plus any prior and penalty, where θ̄ holds the best coefficients
+    and noise parameters at x. `.theta(x)` returns them as `.coef` and `.noise`. If it is called
+    with `args`, they replace those given here. The arguments are those of `vp.fit`.
+
+    >>> t = jnp.linspace(0, 1, 5)
+    >>> line = vp.Separable(lambda power, t: t[:, None] ** power)
+    >>> reduced = vp.objective(line, [0.0, 0.2, 0.5, 1.1, 2.0], t)
+    >>> bool(reduced(2.0) < reduced(1.0)), round(float(reduced.theta(2.0).coef[0]), 2)
+    (True, 1.99)
+    """
+    if not isinstance(model, Model | Implicit):
+        require_callable(model, "model", "model(x, args), or a model such as vp.Separable")
+    if nan_policy not in ("raise", "omit"):
+        raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}.")
+    if isinstance(y, tuple) and all(isinstance(value, int | float | complex) for value in y):
+        y = list(y)
+    y, args, weights = left_to_compiler((as_floats(y), as_args(args), as_floats(weights)))
+    warn_if_truncated(y, args)
+    return FitObjective(as_function(model), y, args, noise, weights, prior, nan_policy)

@@ -1,0 +1,303 @@
+"""A model, data, noise and prior as one reduced least-squares problem.
+
+One evaluation calls the model once for its features, solves for the coefficients and the noise's
+parameters with those held, and forms the Gauss–Newton matrix of what is left.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from varpro_jax._data import weigh
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.memory import fits_in_memory
+from varpro_jax._jax.namespace import cond, frozen, xp
+from varpro_jax._jax.running import kernel
+from varpro_jax._linalg.dense import as_real_vector, diagonal, epsilon, matmul, sum_of_squares
+from varpro_jax._models.base import Features, NormalEquations, Projection
+from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point
+from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
+from varpro_jax._problem.forward import in_forward_mode, traced_jacobian
+from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
+from varpro_jax._problem.observations import Observations
+from varpro_jax._reduce import NestedProblem
+
+# Beyond this many, forming and factoring JᵀJ costs more than conjugate gradients usually does.
+_MOST_DENSE = 2000
+# From this many entries in J, forming JᵀJ is most of a step.
+_COSTLY = 2**18
+
+
+class Theta(NamedTuple):
+    """The nuisance parameters of a fit."""
+
+    coef: PyTree
+    noise: PyTree
+
+
+class Outputs(NamedTuple):
+    prediction: PyTree
+    residual: PyTree
+    rss: Array
+    log_likelihood: Array
+
+
+class FitProblem(NestedProblem, LeastSquaresProblem):
+    forward: Any  # a `Forward`, or what stands in for one
+    observations: Observations
+    nuisance: NuisanceSolver
+    prior: Any  # None, or a module that maps x to its whitened distance from the prior mean
+
+    @property
+    def dense_entries(self) -> int:
+        count, rows = self.coordinates.unit.size, 0 if self.prior is None else self.prior.size
+        for features, dataset in zip(self.forward.shapes, self.observations.datasets, strict=True):
+            rows += dataset.parts * max(
+                leaf.size for leaf in jax.tree.leaves((features, dataset.y))
+            )
+        return count * max(rows, count)
+
+    @property
+    def suits_dense(self) -> bool:
+        unit = self.coordinates.unit
+        return unit.size <= _MOST_DENSE and fits_in_memory(self.dense_entries, unit.dtype)
+
+    @property
+    def has_weights(self) -> bool:
+        return any(dataset.weights is not None for dataset in self.observations.datasets)
+
+    def is_solved(self, features: Features) -> Any:
+        """Whether any inner solve of the model itself succeeded."""
+        return True
+
+    def features(self, x: Array) -> Features:
+        """The model's features, zero where no point needs them."""
+        if not self.has_weights:
+            return self.forward(x)
+        inputs = self.forward, x, self._needed()
+        if self.is_small and not xp.on_host:
+            return in_forward_mode(_masked_features, inputs)
+        return _masked_features(inputs)
+
+    def _needed(self) -> Features:
+        return self.nuisance.linear.needed(self.forward.shapes, self.observations.datasets)
+
+    def masked(self, features: Features) -> Features:
+        return _masked(features, self._needed()) if self.has_weights else features
+
+    def features_and_jacobian(self, x: Array) -> tuple[Features, Features]:
+        features, jacobian = self.forward.with_jacobian(x)
+        return self.masked(features), self.masked(jacobian)
+
+    # The reduced objective. With one unknown noise level and no prior it is half the RSS.
+
+    def _shaped(self, misfit: Array) -> Array:
+        level = self.nuisance.likelihood.one_level
+        return misfit if level is None or self.prior is None else level.profiled(misfit)
+
+    def _total(self, x: Array, misfit: Array) -> Array:
+        return self._shaped(misfit) + (
+            0 if self.prior is None else 0.5 * sum_of_squares(self.prior(x))
+        )
+
+    def joint_value(self, x: Array, theta: Nuisance) -> Array:
+        return self._total(x, self.nuisance.misfit(self.features(x), theta))
+
+    def first_warm(self) -> Nuisance:
+        return self.nuisance.first()
+
+    def solve_inner(self, x: Array, warm: Nuisance) -> tuple[Nuisance, Array]:
+        steady, x, warm = frozen((self, x, warm))
+        features = steady.masked(steady.forward(x))
+        theta, ok, _ = steady.nuisance.solve(features, warm)
+        return theta, ok & self.is_solved(features)
+
+    def follow(self, x: Array, theta: Nuisance) -> Nuisance:
+        return self.nuisance.follow(self.features(x), theta)
+
+    def reported_value(self, value: Array) -> Array:
+        likelihood = self.nuisance.likelihood
+        if likelihood.one_level is not None and self.prior is None:
+            value = likelihood.one_level.profiled(value)
+        return value + likelihood.constant()
+
+    def reported_theta(self, x: Array, warm: Nuisance) -> Theta:
+        features = self.masked(self.final_features(x, warm)) if xp.on_host else self.features(x)
+        return self.described(features, self.nuisance.follow(features, warm))
+
+    def final_features(self, x: Array, theta: Nuisance, solver: Any = None) -> Features:
+        """The features at the end of a solve. On the host, from a kernel that it has used."""
+        if xp.on_host and isinstance(solver, LevenbergMarquardt):
+            return self.forward.with_jacobian(x)[0]
+        if xp.on_host and self.is_costly and not self.has_weights:
+            return self._evaluated(x, theta)[1]
+        return self.forward(x)
+
+    def described(self, features: Features, theta: Nuisance) -> Theta:
+        residual = self.nuisance.residual(features, theta.coef)
+        coef = self.nuisance.linear.reported(theta.coef, self.observations.structure)
+        return Theta(coef, self.nuisance.likelihood.reported(residual, theta.noise))
+
+    @property
+    def value_unit(self) -> Any:
+        level = self.nuisance.likelihood.one_level
+        return 1.0 if level is None or self.prior is not None else level.unit**2
+
+    # What solvers call.
+
+    def _point(
+        self, x: Array, features: Features, warm: Nuisance
+    ) -> tuple[Point, Projection, Array]:
+        """The point without its gradient, its projection, and d(value) / d(misfit)."""
+        nuisance = self.nuisance
+        theta, ok, projection = nuisance.solve(features, warm)
+        squares = sum_of_squares(projection.residual)
+        is_quadratic = nuisance.likelihood.is_constant
+        if is_quadratic:
+            misfit = 0.5 * squares
+        elif theta.coef:
+            misfit = nuisance.misfit(features, theta)
+        else:
+            misfit = nuisance.likelihood.value_at_estimate(
+                nuisance.residual(features, []), theta.noise
+            )
+        level = nuisance.likelihood.one_level
+        weight = 1.0 if level is None or self.prior is None else 1 / level.variance(misfit)
+        value = self._total(x, misfit)
+
+        eps = epsilon(x)
+        is_logarithm = not is_quadratic or (
+            self.prior is not None and nuisance.likelihood.one_level
+        )
+        size = nuisance.likelihood.count() / 2 if is_logarithm else value
+        blur = 4 * eps * projection.magnitude
+        spread = size * 2 if not is_quadratic else squares
+        summing = 8 if is_quadratic else 64  # logarithms of many points round worse than squares
+        rounding = weight * blur * (xp.sqrt(spread) + blur) + summing * eps * (xp.abs(value) + size)
+        point = Point(
+            x, value, x, size, rounding, theta, ok & self.is_solved(features), projection.degenerate
+        )
+        return point, projection, weight
+
+    def evaluate(self, x: Array, warm: Nuisance) -> Point:
+        return self._evaluated(x, warm)[0]
+
+    @kernel
+    def _evaluated(self, x: Array, warm: Nuisance) -> tuple[Point, Features]:
+        features, pull = jax.vjp(self.features, x)
+        point, _, weight = self._point(x, frozen(features), warm)
+        (gradient,) = pull(
+            jax.grad(lambda f: weight * self.nuisance.misfit(f, point.warm))(features)
+        )
+        if self.prior is not None:
+            gradient = gradient + jax.grad(lambda x: 0.5 * sum_of_squares(self.prior(x)))(x)
+        return point._replace(gradient=gradient), features
+
+    def with_curvature(self, x: Array, warm: Nuisance, last: Point | None = None) -> Point:
+        features, jacobian = self.features_and_jacobian(x)
+        point, projection, weight = self._point(x, features, warm)
+        matrix, gradient = self.normal_equations(x, projection, jacobian, weight)
+        is_steady = not warm.coef and all(d.is_smooth for d in self.nuisance.likelihood.densities)
+        if last is not None and is_steady and self.dense_entries >= _COSTLY:
+            # The last steps only polish x. The gradient must be new, but the matrix need not.
+            kept, step = last.curvature, x - last.x
+            assert kept is not None
+            scale = xp.sqrt(diagonal(kept))
+            same = (xp.sum((scale * step) ** 2) < 1e-4 * last.size) & xp.isfinite(last.value)
+            same = (
+                same
+                & xp.all(xp.abs(step) <= 0.01 * xp.abs(x))
+                & (xp.abs(xp.sum(step * gradient)) < 0.05 * xp.abs(xp.sum(step * last.gradient)))
+            )
+            matrix = cond(
+                same,
+                lambda: kept,
+                lambda: self.normal_equations(x, projection, jacobian, weight)[0],
+            )
+        return point._replace(gradient=gradient, curvature=matrix)
+
+    def normal_equations(
+        self, x: Array, projection: Projection, jacobian: Features, weight: Any
+    ) -> tuple[Array, Array]:
+        """The Gauss–Newton matrix (equation 21) and the gradient, with the prior's share."""
+        if x.size == 0:
+            return xp.zeros((0, 0), x.dtype), x
+        matrix, gradient = _without_redundant(projection.normal_equations(jacobian))
+        matrix, gradient = weight * matrix, weight * gradient
+        if self.prior is not None:
+            distance, rows = traced_jacobian(self.prior, x)
+            matrix, gradient = matrix + matmul(rows, rows.T), gradient + matmul(rows, distance)
+        return matrix, gradient
+
+    def linearize(self, x: Array, warm: Nuisance) -> Linearization:
+        features, push = jax.linearize(self.features, x)
+        point, projection, weight = self._point(x, features, warm)
+        root = xp.sqrt(weight)
+        residual = [-root * as_real_vector(projection.residual)]
+        pushes = [lambda step: root * as_real_vector(projection.tangent(push(step))[0])]
+        if self.prior is not None:
+            distance, push_prior = jax.linearize(lambda x: self.prior(x), x)
+            residual.append(distance)
+            pushes.append(push_prior)
+        return Linearization(point, residual, lambda step: [part(step) for part in pushes])
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.observations.checks()
+        yield from self.nuisance.likelihood.checks()
+        yield from self.nuisance.linear.checks()
+        if self.prior is not None:
+            yield from self.prior.checks()
+
+    def start_checks(self, x: Array) -> Iterator[Check]:
+        several = len(self.observations.datasets) > 1
+        for dataset, features in zip(
+            self.observations.datasets, self.masked(self.forward(x)), strict=True
+        ):
+            named = features._asdict() if hasattr(features, "_asdict") else {"model": features}
+            for name, values in named.items():
+                if values is not None:
+                    name = f"{name}(x0, args)" + (dataset.name[1:] if several else "")
+                    yield Check(
+                        ~xp.isfinite(values), "{} is NaN or infinite. Choose another x0.", name
+                    )
+
+    def outputs(
+        self, x: Array, features: Features, everywhere: Features, theta: Nuisance
+    ) -> Outputs:
+        """`everywhere` is the features without the mask, for predictions at deleted points."""
+        likelihood, observations = self.nuisance.likelihood, self.observations
+        residual = self.nuisance.residual(features, theta.coef)
+        misfit = likelihood.value(residual, theta.noise)
+        if likelihood.one_level is not None:
+            misfit = likelihood.one_level.profiled(misfit)
+        prediction = self.nuisance.linear.predict(everywhere, theta.coef)
+        weighted = [
+            weigh(r, d.weights) for r, d in zip(residual, observations.datasets, strict=True)
+        ]
+        return Outputs(
+            observations.structure.unflatten(prediction),
+            observations.structure.unflatten(map(xp.subtract, observations.given, prediction)),
+            sum_of_squares(weighted),
+            -misfit - likelihood.constant(),
+        )
+
+
+def _without_redundant(equations: NormalEquations) -> tuple[Array, Array]:
+    """Zero the parameters that the coefficients undo entirely, whose columns are only rounding."""
+    matrix, gradient, unprojected = equations
+    if unprojected is None:
+        return matrix, gradient
+    redundant = diagonal(matrix) < (32 * epsilon(matrix)) ** 2 * unprojected
+    return xp.where(redundant | redundant[:, None], 0, matrix), xp.where(redundant, 0, gradient)
+
+
+def _masked(features: Features, needed: Features) -> Features:
+    return jax.tree.map(lambda values, mask: xp.where(mask, values, 0), features, needed)
+
+
+def _masked_features(inputs: tuple[Any, Array, Features]) -> Features:
+    forward, x, needed = inputs
+    return _masked(forward(x), needed)

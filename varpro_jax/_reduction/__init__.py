@@ -1,1 +1,0 @@
-"""Minimising nuisance parameters out of an objective."""

@@ -1,0 +1,85 @@
+"""The residual bootstrap."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from varpro_jax._data import Dataset, Metric
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import map_rows, xp
+from varpro_jax._jax.running import kernel
+from varpro_jax._jax.source import Ready
+from varpro_jax._linalg.dense import positive_or
+from varpro_jax._optimize.loop import Task
+from varpro_jax._optimize.status import Status
+from varpro_jax._problem.estimate import estimate
+from varpro_jax._uncertainty.posterior import Fitted, Posterior
+
+
+class Samples(NamedTuple):
+    """Refits, stacked along a new first axis. Those that failed are NaN."""
+
+    x: PyTree
+    coef: PyTree
+    success: Array
+
+
+@kernel
+def _draw(seed: Array, stream: Array, first: Array, end: Array) -> tuple[Array, Array]:
+    pick, flip = jax.random.split(jax.random.fold_in(jax.random.key(seed), stream))
+    return jax.random.randint(pick, first.shape, first, end), jax.random.rademacher(flip, end.shape)
+
+
+class _Pool:
+    """The whitened residuals of one dataset, sorted so that each group's lie together."""
+
+    def __init__(self, dataset: Dataset, residual: Array, metric: Metric, labels: Array) -> None:
+        self.dataset, self.residual, self.metric = dataset, residual, metric
+        keys = xp.broadcast_to(xp.where(dataset.present, labels, -1), residual.shape).ravel()
+        order = xp.argsort(keys, stable=True)
+        self.white = metric.whiten(residual).ravel()[order]
+        self.first, self.end = (
+            xp.searchsorted(keys[order], keys, side) for side in ("left", "right")
+        )
+
+    def resampled(self, seed: Array, stream: Array, stretch: Array) -> Array:
+        picks, signs = _draw(seed, stream, self.first, self.end)
+        white = self.white[picks] * stretch * signs.astype(stretch.dtype)
+        present = self.dataset.present
+        noise = self.metric.unwhiten(xp.where(present, white.reshape(self.residual.shape), 0))
+        return self.dataset.y - self.residual + noise
+
+
+def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
+    posterior = Posterior(fitted)
+    likelihood = posterior.likelihood
+    labels = [own for density in likelihood.densities for own in density.labels().labels]
+    each = zip(likelihood.datasets, posterior.residual, posterior.metrics, labels, strict=True)
+    pools = [_Pool(*inputs) for inputs in each]
+    stretch = xp.sqrt(likelihood.count() / positive_or(posterior.dof, np.nan))
+
+    def refit(sample: Array) -> Samples:
+        data = {
+            pool.dataset.name: pool.resampled(seed, sample * len(pools) + i, stretch)
+            for i, pool in enumerate(pools)
+        }
+
+        def with_new_data(node: Any) -> Any:
+            if not isinstance(node, Dataset):
+                return node
+            return Dataset(xp.where(node.present, data[node.name], 0), node.weights, node.name)
+
+        problem = jax.tree.map(
+            with_new_data, posterior.problem, is_leaf=lambda n: isinstance(n, Dataset)
+        )
+        task = Task(problem, posterior.region, posterior.task.solver, posterior.x, posterior.theta)
+        again = estimate(Ready(task))
+        success = (again.status == Status.CONVERGED) & posterior.success
+        found = eqx.filter((again.x, again.coef), eqx.is_inexact_array)
+        x, coef = jax.tree.map(lambda values: xp.where(success, values, np.nan), found)
+        return Samples(x, coef, success)
+
+    return map_rows(refit, xp.arange(samples, dtype=np.uint32), together=False)

@@ -1,0 +1,107 @@
+"""Profile-likelihood intervals."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.derivatives import without_derivatives
+from varpro_jax._jax.namespace import map_rows, select, while_loop, xp
+from varpro_jax._linalg.dense import epsilon, positive_or
+from varpro_jax._optimize.constraints import Bounds
+from varpro_jax._optimize.loop import Best, Task
+from varpro_jax._optimize.status import Status
+from varpro_jax._uncertainty.errors import Interval
+from varpro_jax._uncertainty.posterior import AtSolution, Fitted, Posterior
+
+_MOST_FITS = 60
+_FARTHEST = 1e8  # in first guesses; an interval that is open this far is taken as infinite
+
+
+class _Search(NamedTuple):
+    """For the distance from the estimate at which the root of the deviance is critical."""
+
+    distance: Array
+    short: Array
+    long: Array
+    last_distance: Array
+    last_root: Array
+    x: Array
+    result: Array
+    steps: Array
+
+
+def held_at(at: AtSolution, start: Array, index: Any, value: Array) -> Best:
+    """The fit again, with one entry of x held at a value, or at its bound."""
+    is_held, endless = xp.arange(start.size) == index, xp.full_like(start, np.inf)
+    start = at.region.project(xp.where(is_held, value, start))
+    bounds = (xp.where(is_held, start, at.region.project(side)) for side in (-endless, endless))
+    return Task(at.problem, Bounds(*bounds), at.task.solver, start, at.theta).run().best
+
+
+def profile(fitted: Fitted, level: Any) -> Interval:
+    return without_derivatives(_profile, "fit.profile", fitted, level)
+
+
+def _profile(fitted: Fitted, level: Any) -> Interval:
+    posterior = Posterior(fitted)
+    problem, x, unit = posterior.problem, posterior.x, posterior.problem.coordinates.unit
+    if not posterior.region.is_box:
+        raise ValueError("fit.profile takes no constraint other than vp.Box. Use fit.bootstrap.")
+    endless = xp.full_like(x, np.inf)
+    lower, upper = posterior.region.project(-endless), posterior.region.project(endless)
+    critical, least = posterior.critical(level), problem.value(x, posterior.theta)
+    # For one unknown level the value is half the RSS, and this makes the deviance the F statistic.
+    weight = (posterior.precision if problem.prior is None else 1) / posterior.inflation
+    guesses = positive_or(critical * posterior.x_errors() / unit, positive_or(0.1 * xp.abs(x), 0.1))
+
+    def end(index: Array, side: Array) -> Array:
+        wall = xp.where(side > 0, upper[index], lower[index])
+        room = xp.abs(wall - x[index])
+
+        def refit(search: _Search) -> _Search:
+            distance = xp.minimum(search.distance, room)
+            value = xp.where(distance < room, x[index] + side * distance, wall)
+            best = held_at(posterior, search.x, index, value)
+            ok = best.status == Status.CONVERGED
+            root = xp.sqrt(xp.maximum(2 * weight * (best.value - least), 0))
+            inside = (best.status <= Status.STALLED) & (
+                root < critical
+            )  # any point this low will do
+            short, long = select(inside, (distance, search.long), (search.short, distance))
+            secant = distance + (critical - root) * (distance - search.last_distance) / (
+                root - search.last_root
+            )
+            usable = ok & (secant > short) & (secant < xp.minimum(long, 4 * distance))
+            onward = xp.where(
+                usable, secant, xp.where(xp.isinf(long), 4 * distance, (short + long) / 2)
+            )
+            narrow = long - short <= 8 * epsilon(x) * xp.abs(value)
+            found = ok & (
+                (xp.abs(root - critical) <= 4 * epsilon(x) ** 0.5 * critical) | (narrow & ~inside)
+            )
+            result = xp.where(inside & (distance > _FARTHEST * guesses[index]), wall, np.nan)
+            result = xp.where(found | (inside & (distance >= room)), value, result)
+            return _Search(
+                onward,
+                short,
+                long,
+                distance,
+                root,
+                xp.where(inside, best.x, search.x),
+                result,
+                search.steps + 1,
+            )
+
+        zero = xp.zeros_like(least)
+        start = _Search(
+            guesses[index], zero, zero + np.inf, zero, zero, x, zero + np.nan, np.int32(0)
+        )
+        return while_loop(
+            lambda s: xp.isnan(s.result) & (s.steps < _MOST_FITS) & posterior.success, refit, start
+        ).result
+
+    sides = xp.repeat(xp.array([-1, 1], x.dtype), x.size)
+    ends = map_rows(end, xp.tile(xp.arange(x.size), 2), sides, together=False).reshape(2, -1)
+    ends = xp.where(posterior.unmeasured & posterior.success, xp.stack([lower, upper]), ends)
+    return Interval(*(problem.coordinates.unravel(row * unit, keep_others=False) for row in ends))

@@ -1,0 +1,202 @@
+"""A fit as a short table."""
+
+import dataclasses
+import html
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.inputs import PyTree, is_numeric
+from varpro_jax._jax.namespace import on_host, xp
+from varpro_jax._jax.running import run
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.dense import as_real_vector
+from varpro_jax._noise.likelihood import is_noise
+from varpro_jax._noise.student_t import StudentT
+from varpro_jax._optimize.status import Status
+from varpro_jax._uncertainty.posterior import AtSolution, Fitted, Posterior
+
+_MOST_ROWS = 20
+_MOST_LISTED = 6
+_STRONG_CORRELATION = 0.95
+
+
+class Statistics(NamedTuple):
+    """Vectors hold x and then the coefficients."""
+
+    values: Array
+    errors: Array
+    held: Array
+    fixed: Array
+    covariance: Array  # of the leading entries
+    points: Array
+    parameters: Array  # of the model and the noise
+
+
+def statistics(fitted: Fitted) -> Statistics:
+    posterior = AtSolution(fitted)
+    x, coef, region = posterior.x, posterior.theta.coef, posterior.region
+    coef_held = (
+        posterior.coef_layout.ravel(
+            [mask.astype(x.dtype) for mask in posterior.linear.at_bound(coef)]
+        )
+        != 0
+    )
+    fixed = (
+        region.project(x - np.inf) == region.project(x + np.inf)
+        if region.is_box
+        else xp.zeros(x.shape, bool)
+    )
+    noise_count = sum(density.parameter_count() for density in posterior.likelihood.densities)
+    values = as_real_vector([x * posterior.problem.coordinates.unit, *coef])
+    held = xp.concatenate([posterior.held(), coef_held])
+    if posterior.problem.suits_dense:
+        posterior = Posterior(fitted)
+        errors = xp.concatenate([posterior.x_errors(), posterior.coef_errors()])
+        covariance = posterior.covariance(joint=coef_held.size <= _MOST_ROWS)
+        count = posterior.parameter_count
+    else:  # with a prior, the effective number of parameters would need the covariance
+        errors, covariance = xp.full_like(values, np.nan), xp.zeros((0, 0))
+        count = xp.sum(~held) if posterior.problem.prior is None else np.nan
+    fixed = xp.concatenate([fixed, xp.zeros_like(coef_held)])
+    return Statistics(
+        values, errors, held, fixed, covariance, posterior.likelihood.count(), count + noise_count
+    )
+
+
+def parameter_count(fitted: Fitted) -> Array:
+    return statistics(fitted).parameters
+
+
+class _Names:
+    def __init__(self, x: PyTree, coef: PyTree) -> None:
+        self.x, self.coef = (Coordinates.of(tree, np.float32) for tree in (x, coef))
+        self.x_size = self.x.unit.size
+
+    def __getitem__(self, index: Any) -> str:
+        if index < self.x_size:
+            return self.x.name_of(int(index), "x")
+        return self.coef.name_of(int(index) - self.x_size, "coef")
+
+    def listed(self, indices: np.ndarray) -> str:
+        return _listed([self[i] for i in indices[:_MOST_LISTED]], len(indices))
+
+
+def _listed(items: list[str], count: int) -> str:
+    more = f" and {count - _MOST_LISTED} more" if count > _MOST_LISTED else ""
+    return ", ".join(items[:_MOST_LISTED]) + more
+
+
+def _rows(names: _Names, stats: Statistics) -> list[tuple[str, str, str, str]]:
+    rows = [("parameter", "estimate", "std. error", "")]
+    for root, start, stop in (("x", 0, names.x_size), ("coef", names.x_size, len(stats.values))):
+        shown = stop if stop - start <= _MOST_ROWS else start + _MOST_LISTED
+        for i in range(start, shown):
+            note = "fixed" if stats.fixed[i] else "at bound" if stats.held[i] else ""
+            note = "not identifiable" if np.isinf(stats.errors[i]) else note
+            error = "-" if stats.held[i] or np.isnan(stats.errors[i]) else f"{stats.errors[i]:.3g}"
+            rows.append((names[i], f"{stats.values[i]:.7g}", error, note))
+        if shown < stop:
+            rows.append((f"({stop - shown} more in {root})", "", "", ""))
+    return rows
+
+
+def _noise_lines(noise: PyTree) -> list[str]:
+    lines = []
+    for path, model in jax.tree_util.tree_leaves_with_path(noise, is_leaf=is_noise):
+        values = []
+        for field in dataclasses.fields(model):
+            value = getattr(model, field.name)
+            if is_numeric(value) and jnp.issubdtype(jnp.result_type(value), jnp.inexact):
+                entries = [f"{entry:.4g}" for entry in np.ravel(value)[:_MOST_LISTED]]
+                text = _listed(entries, np.size(value))
+                text = f"[{text}]" if np.ndim(value) else text
+                values.append(
+                    f"{field.name} = {text if np.ndim(value) < 2 else f'array {value.shape}'}"
+                )
+        lines.append(
+            f"noise{jax.tree_util.keystr(path)}: {type(model).__name__}({', '.join(values)})"
+        )
+        if isinstance(model, StudentT) and np.any(model.effectively_gaussian):
+            groups = np.flatnonzero(model.effectively_gaussian)
+            where = (
+                f" in group {_listed(list(map(str, groups)), len(groups))}"
+                if np.ndim(model.dof)
+                else ""
+            )
+            lines.append(f"  The data are effectively Gaussian{where}.")
+    return lines
+
+
+def _correlations(names: _Names, covariance: np.ndarray) -> list[str]:
+    deviations = np.sqrt(np.diagonal(covariance))
+    with np.errstate(all="ignore"):
+        matrix = np.nan_to_num(
+            np.triu(covariance / deviations / deviations[:, None], 1), posinf=0, neginf=0
+        )
+    pairs = sorted(
+        map(tuple, np.argwhere(np.abs(matrix) > _STRONG_CORRELATION)), key=lambda p: -abs(matrix[p])
+    )
+    items = [f"{names[i]} with {names[j]} ({matrix[i, j]:+.3f})" for i, j in pairs[:_MOST_LISTED]]
+    return [f"Strong correlations: {_listed(items, len(pairs))}."] if pairs else []
+
+
+class Report(NamedTuple):
+    headline: str
+    rows: list[tuple[str, str, str, str]]  # the first holds the headings
+    notes: list[str]
+
+    def text(self) -> str:
+        width = max(len(row[0]) for row in self.rows)
+        table = [f"{a:<{width}}  {b:>14}  {c:>10}  {d}".rstrip() for a, b, c, d in self.rows]
+        return "\n".join([self.headline, "", *table, "", *self.notes])
+
+    def html(self) -> str:
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+        rows = [f"<tr>{tagged('td' if i else 'th', row)}</tr>" for i, row in enumerate(self.rows)]
+        return (
+            f"{tagged('p', [self.headline])}<table>{''.join(rows)}</table>{tagged('p', self.notes)}"
+        )
+
+
+def summary(fit: Any, fitted: Fitted) -> Report:
+    stats = jax.device_get(run(statistics, fitted))
+    with on_host():
+        return _report(fit, stats)
+
+
+def _report(fit: Any, stats: Statistics) -> Report:
+    names, status = _Names(fit.x, fit.coef), Status(int(fit.status))
+    log_likelihood = float(fit.log_likelihood)
+    lines = _noise_lines(fit.noise)
+    if fit.noise_at_floor:
+        lines.append(
+            "  A noise parameter is at its floor: the model fits some of the data exactly, so the "
+            "likelihood has no maximum.\n  Give that scale, or pool its group with others."
+        )
+    figures = [
+        f"{stats.points:.0f} data values",
+        f"RSS {float(fit.rss):.7g}",
+        f"log-likelihood {log_likelihood:.7g}",
+    ]
+    if np.isfinite(stats.parameters):
+        figures += [
+            f"{stats.parameters:.4g} parameters",
+            f"AIC {2 * stats.parameters - 2 * log_likelihood:.7g}",
+        ]
+    lines.append(", ".join(figures))
+    if names.x_size and not stats.covariance.size:
+        lines.append("x is too large for a dense covariance. See fit.stderr(rank=...).")
+    loose = np.flatnonzero(np.isinf(stats.errors))
+    if loose.size:
+        lines.append(
+            f"The data do not determine {names.listed(loose)}. Fix some of them, or add a prior."
+        )
+    headline = f"{status.name} after {int(fit.steps)} steps. {status.message}"
+    return Report(headline, _rows(names, stats), lines + _correlations(names, stats.covariance))
