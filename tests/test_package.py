@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import varpro_jax as vp
-from varpro_jax import plots, seismic
+from varpro_jax import plots, seismic, shapes
 
 ROOT = Path(__file__).parents[1]
 LAYERS = {
@@ -15,6 +15,7 @@ LAYERS = {
     "_data": 2,
     "_optimize": 2,
     "seismic": 2,
+    "shapes": 0,
     "_reduce": 3,
     "_models": 4,
     "_noise": 4,
@@ -54,7 +55,7 @@ def _signature(function):
 
 def public_api():
     """One line for each public name, as docs/api.md lists them."""
-    for prefix, module in (("vp", vp), ("seismic", seismic), ("plots", plots)):
+    for prefix, module in (("vp", vp), ("seismic", seismic), ("shapes", shapes), ("plots", plots)):
         for name in module.__all__:
             value = getattr(module, name)
             if value in (vp.Fit, vp.Solution, vp.Status, vp.ConvergenceWarning):
