@@ -30,11 +30,11 @@ def curves(count: int, points: int) -> tuple[np.ndarray, np.ndarray]:
     ys = np.empty((count, points), jnp.result_type(float))
     for part in np.array_split(ys, -(-count // 10_000)):
         truth = rng.uniform([0.28, 1.75, 1, 1, 0.2], [0.52, 3.25, 3, 3, 0.6], (len(part), 5))
-        part[:] = _curve(t, *truth.T[..., None]) + 0.01 * rng.normal(size=part.shape)
+        part[:] = curve(t, *truth.T[..., None]) + 0.01 * rng.normal(size=part.shape)
     return t.astype(ys.dtype), ys
 
 
-def _curve(t: Any, slow: Any, fast: Any, a: Any, b: Any, c: Any, xp: Any = np) -> Any:
+def curve(t: Any, slow: Any, fast: Any, a: Any, b: Any, c: Any, xp: Any = np) -> Any:
     return a * xp.exp(-slow * t) + b * xp.exp(-fast * t) + c
 
 
@@ -55,11 +55,11 @@ def _ours(t: Any, y: Any) -> vp.Fit:
 
 
 def _scipys(t: Any, y: Any) -> np.ndarray:
-    return scipy.optimize.curve_fit(_curve, t, y, START, jac=_jacobian)[0]
+    return scipy.optimize.curve_fit(curve, t, y, START, jac=_jacobian)[0]
 
 
 def _residual(p: Any, data: Any) -> Any:
-    return _curve(data[0], p[0], p[1], p[2], p[3], p[4], jnp) - data[1]
+    return curve(data[0], p[0], p[1], p[2], p[3], p[4], jnp) - data[1]
 
 
 def _optimistix(t: Any, y: Any) -> Any:
@@ -75,7 +75,7 @@ def _optimistix(t: Any, y: Any) -> Any:
 def _rss(found: Any, t: np.ndarray, ys: np.ndarray) -> float:
     if isinstance(found, vp.Fit):
         return float(np.sum(np.where(found.success, found.rss, np.nan)))
-    return float(np.sum((_curve(t, *np.asarray(found, float).T[..., None]) - ys) ** 2))
+    return float(np.sum((curve(t, *np.asarray(found, float).T[..., None]) - ys) ** 2))
 
 
 def _compare(contenders: dict[str, Callable[[], Any]], t: Any, ys: Any, rounds: int) -> None:
@@ -124,7 +124,7 @@ def single() -> None:
 
         def with_lmfit() -> list[float]:
             found = lmfit.minimize(
-                lambda p: _curve(t, *p.valuesdict().values()) - y,
+                lambda p: curve(t, *p.valuesdict().values()) - y,
                 parameters,
                 Dfun=lambda p: _jacobian(t, *p.valuesdict().values()),
             )
@@ -134,10 +134,10 @@ def single() -> None:
     if nlsq := peer("nlsq"):
         fitter = nlsq.CurveFit()
 
-        def curve(t: Any, slow: Any, fast: Any, a: Any, b: Any, c: Any) -> Any:
-            return _curve(t, slow, fast, a, b, c, jnp)
+        def in_jax(t: Any, slow: Any, fast: Any, a: Any, b: Any, c: Any) -> Any:
+            return curve(t, slow, fast, a, b, c, jnp)
 
-        contenders["NLSQ"] = lambda: next(iter(fitter.curve_fit(curve, t, y, START)))
+        contenders["NLSQ"] = lambda: next(iter(fitter.curve_fit(in_jax, t, y, START)))
 
     def repeated(function: Callable[[], Any]) -> Callable[[], Any]:
         return lambda: [function() for _ in range(100)][-1]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from benchmarks import circle, deblur, helmholtz, nist, robust, small_fits, spectra
+from benchmarks import circle, deblur, first_answer, helmholtz, nist, robust, small_fits, spectra
 from benchmarks.datasets import DATA
 from benchmarks.measure import RECORD, peak_memory, skip
 
@@ -11,6 +11,8 @@ BENCHMARKS = {
     "million": small_fits.million,
     "single": small_fits.single,
     "first-call": small_fits.first_call,
+    "first-answer": first_answer.first_answer,
+    "loop": first_answer.loop,
     "streak": spectra.against_peers,
     "columns": spectra.with_more_columns,
     "student-t": robust.student_t,

@@ -27,11 +27,10 @@ from varpro_jax._jax.inputs import (
 from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.running import kernel, run
-from varpro_jax._jax.source import build
-from varpro_jax._jax.trees import Node, as_function, zeros_of
+from varpro_jax._jax.source import Source, build
+from varpro_jax._jax.trees import Node, as_function
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import epsilon
-from varpro_jax._models.linearity import Source
 from varpro_jax._optimize.constraints import Box, Constraint, Region, place
 from varpro_jax._optimize.derivative import differentiable
 from varpro_jax._optimize.face import Face
@@ -259,7 +258,7 @@ class _Reduction(Reduced):
             inner, region, start = place(self.theta0, self.constraint, example.dtype)
         else:
             found = trace_with(find, (self.argmin, coordinates, args), example)
-            inner = Coordinates.of(zeros_of(found.code.shapes), example.dtype)
+            inner = Coordinates.of(found.code.example, example.dtype)
             region = Region() if self.constraint is None else self.constraint.region(inner)
             argmin, start = _Flattened(found, inner), xp.zeros_like(inner.unit)
         if start.size == 0:

@@ -21,12 +21,12 @@ from varpro_jax._jax.inputs import (
 from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.program import Program, trace
 from varpro_jax._jax.running import run
-from varpro_jax._jax.source import build
+from varpro_jax._jax.source import Source, build
 from varpro_jax._jax.trees import Node, static
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import matmul, sum_of_squares
 from varpro_jax._linalg.factorizations import inverse_cholesky
-from varpro_jax._models.linearity import Source, linear_entries
+from varpro_jax._models.linearity import linear_entries
 from varpro_jax._models.separable import Separable
 from varpro_jax._models.separation import Split
 from varpro_jax._noise.base import Noise
@@ -35,11 +35,7 @@ from varpro_jax._optimize.constraints import Box
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import as_count
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
-from varpro_jax._optimize.status import (
-    Status,
-    raise_for_bad_values,
-    raise_for_cause,
-)
+from varpro_jax._optimize.status import Status, raise_for_bad_values, raise_for_cause
 from varpro_jax._problem.estimate import Inputs, estimate, fit_task
 from varpro_jax._problem.objective import objective
 from varpro_jax._uncertainty.posterior import Fitted, Posterior

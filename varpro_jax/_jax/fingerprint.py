@@ -57,7 +57,7 @@ class _Reader:
         def name(atom: Any) -> Hashable:
             return _by_value(atom.val) if type(atom) is Literal else numbers[atom]
 
-        lines: list[Hashable] = [tuple(variable.aval for variable in inputs)]
+        lines: list[Hashable] = [len(jaxpr.constvars), *(variable.aval for variable in inputs)]
         for equation in jaxpr.eqns:
             operands = tuple(map(name, equation.invars))
             lines.append((equation.primitive, operands, self._options(equation)))

@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 from varpro_jax._jax import numpy_operations
 from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.fingerprint import inner_jaxprs, parts
+from varpro_jax._jax.namespace import in_jax
 
 Flat = Callable[..., Sequence[Any]]
 
@@ -80,7 +81,12 @@ def to_host(value: Any) -> Any:
 
 def _compiled(function: Flat) -> Flat:
     jitted = jax.jit(function)
-    return lambda *operands: [to_host(result) for result in jitted(*operands)]
+
+    def run(*operands: Any) -> list[Any]:
+        with in_jax():
+            return [to_host(result) for result in jitted(*operands)]
+
+    return run
 
 
 class Executable:

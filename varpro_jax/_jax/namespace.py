@@ -6,6 +6,7 @@ Code that uses `xp` must therefore never write to an array in place, which inclu
 """
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -14,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 
 T = TypeVar("T")
 
@@ -61,6 +64,17 @@ def in_jax() -> Iterator[None]:
         yield
 
 
+def shared_trace(function: Callable[..., T]) -> Callable[..., T]:
+    """In JAX, trace a function of arrays once for all the places that call it."""
+    jitted = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> T:
+        return function(*arguments) if xp.on_host else jitted(*arguments)
+
+    return call
+
+
 def while_loop(proceed: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     if not xp.on_host:
         return jax.lax.while_loop(proceed, step, state)
@@ -84,9 +98,23 @@ def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) ->
     return if_true() if condition else if_false()
 
 
+# The identity, except under `vmap`, where it asks about the whole batch and so is not batched.
+_anywhere = Primitive("varpro_jax_anywhere")
+_anywhere.def_impl(lambda condition: condition)
+_anywhere.def_abstract_eval(lambda condition: condition)
+mlir.register_lowering(_anywhere, lambda context, condition: [condition])
+batching.primitive_batchers[_anywhere] = lambda values, _: (_anywhere.bind(values[0].any()), None)
+
+
 def when(condition: Any, update: Callable[[T], T], state: T) -> T:
     """`update(state)` if the condition holds. Unlike `cond`, a whole batch can skip it."""
-    return while_loop(lambda c: c[0], lambda c: (np.False_, update(c[1])), (condition, state))[1]
+    if xp.on_host or isinstance(condition, bool | np.bool_):
+        return update(state) if condition else state
+
+    def updated() -> T:
+        return select(condition, update(state), state)
+
+    return jax.lax.cond(_anywhere.bind(condition), updated, lambda: state)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

@@ -72,6 +72,7 @@ _WITHOUT_OPTIONS |= {
     "select_n": _select,
     "dynamic_update_slice": _update_slice,
     "stop_gradient": lambda a: a,
+    "varpro_jax_anywhere": lambda a: a,
     "copy": lambda a: a,
 }
 

@@ -21,7 +21,7 @@ from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import in_jax, xp
 from varpro_jax._jax.running import Traits, kernel, signature
-from varpro_jax._jax.trees import Node, Packed, static
+from varpro_jax._jax.trees import Node, Packed, static, zeros_of
 
 # With this many operations, compiling a function takes seconds, and must happen only once.
 _COSTLY_OPERATIONS = 2000
@@ -53,6 +53,11 @@ class Code:
         """The result, with a `jax.ShapeDtypeStruct` for each array."""
         types = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.outvars]
         return Packed(types, self.outputs).unpack()
+
+    @functools.cached_property
+    def example(self) -> PyTree:
+        """The result, with zeros for its values."""
+        return zeros_of(self.shapes)
 
     @functools.cached_property
     def traits(self) -> tuple[int, bool]:

@@ -141,8 +141,11 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> T:
         packed = Packed.of(arguments)
-        result = _staged(_STAGED, function, packed).in_xla(packed.dynamic)
-        return _on_arrays(interpreter.to_host, result) if xp.on_host else result
+        staged = _staged(_STAGED, function, packed)
+        if not xp.on_host:
+            return staged.in_xla(packed.dynamic)
+        with in_jax():
+            return _on_arrays(interpreter.to_host, staged.in_xla(packed.dynamic))
 
     return call
 

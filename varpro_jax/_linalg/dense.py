@@ -51,7 +51,7 @@ def adjoint(matrix: Array) -> Array:
 
 
 def inner_products(left: Array, right: Array) -> Array:
-    """leftᴴ right, for columns (..., n, p) and (..., n, q)."""
+    """leftᴴ right, for columns (..., n, p) and (..., n, q). It cannot be transposed."""
     terms, count = left.shape[-2], left.shape[-1] * right.shape[-1]
     is_small = SHORT < terms <= _MOST_FUSED_TERMS and 0 < count <= 2 * _MOST_FUSED_SUMS
     is_real = not (np.iscomplexobj(left) or np.iscomplexobj(right))

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from varpro_jax._jax.derivatives import with_derivative
@@ -76,8 +77,13 @@ def _lower_inverse(matrix: Array) -> Array:
 
 
 def _cholesky_solve_in_numpy(matrix: Array, rhs: Array) -> tuple[Any, Any]:
-    pivots = np.linalg.cholesky(matrix).diagonal() ** 2
-    return np.linalg.solve(matrix, rhs), pivots
+    if not len(matrix):
+        return rhs, rhs
+    solve = scipy.linalg.lapack.dposv if matrix.dtype == np.float64 else scipy.linalg.lapack.sposv
+    factor, solution, failed = solve(matrix, rhs)
+    if failed:
+        raise np.linalg.LinAlgError
+    return solution, factor.diagonal() ** 2
 
 
 def _cholesky_solve_in_jax(matrix: Array, rhs: Array) -> tuple[Array, Array]:
@@ -135,13 +141,12 @@ def _eliminated(system: Array, also_above: bool) -> tuple[Array, Array]:
 
 
 def solve_positive(matrix: Array, rhs: Array) -> tuple[Array, Array]:
-    """Solve A x = b, which is NaN unless A is positive definite. Also gives the smallest pivot."""
+    """Solve A x = b, which is NaN unless A is positive definite. Also gives the pivots."""
     if xp.on_host or not 0 < len(matrix) <= _UNROLLED:
-        solution, pivots = _cholesky_solve(matrix, rhs)
-        return solution, pivots.min(initial=1)
+        return _cholesky_solve(matrix, rhs)
     reduced, pivots = _eliminated(jnp.concatenate([matrix, rhs[:, None]], 1), True)
     pivots = jnp.where(pivots > 0, pivots, jnp.nan)
-    return reduced[:, -1] / pivots, pivots.min()
+    return reduced[:, -1] / pivots, pivots
 
 
 def solve_symmetric(matrix: Array, rhs: Array) -> Array:

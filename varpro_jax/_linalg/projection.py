@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import with_derivative
-from varpro_jax._jax.namespace import frozen, repeat, when, xp
+from varpro_jax._jax.namespace import frozen, repeat, shared_trace, when, xp
 from varpro_jax._linalg.dense import (
     abs_squared,
     adjoint,
@@ -46,10 +46,10 @@ class Factors(NamedTuple):
         return xp.sum(~self.dropped, axis=-1, dtype=np.int32)
 
     def solve(self, target: Array) -> Array:
-        return matmul(self.root, inner_products(self.range, target))
+        return matmul(self.root, matmul(adjoint(self.range), target))
 
     def remove_range(self, target: Array) -> Array:
-        return target - matmul(self.range, inner_products(self.range, target))
+        return target - matmul(self.range, matmul(adjoint(self.range), target))
 
     def following(self, basis: Array) -> "Factors":
         """The same range and root, as differentiable functions of the basis."""
@@ -143,7 +143,11 @@ def rank_revealing(columns: Array, tolerance: float) -> tuple[Array, Array]:
 
 def factorize(basis: Array) -> Factors:
     """The factors of a basis, which do not depend on the units of its columns. No derivative."""
-    basis = frozen(basis)
+    return _factorize(frozen(basis))
+
+
+@shared_trace
+def _factorize(basis: Array) -> Factors:
     factors, trusted = _by_cholesky(basis)
     factors = when(~trusted, lambda _: _by_gram_schmidt(basis), factors).following(basis)
     return factors._replace(root=factors.root - matmul(factors.null, factors.root))
@@ -175,7 +179,7 @@ def inverse_gram(inverse: Array, values: Array) -> Array:
 
 def least_squares(basis: Array, target: Array, factors: Factors) -> Array:
     """c = Φ⁺ y, given `factors = factorize(basis)`."""
-    coef = factors.solve(frozen(target))
+    coef = matmul(factors.root, inner_products(factors.range, frozen(target)))
     return with_derivative(_least_squares_rule, (basis, target, factors), coef)
 
 

@@ -54,7 +54,7 @@ class Projection(abc.ABC):
     """A weighted linear least-squares problem at one x, solved for the coefficients."""
 
     coef: Arrays
-    rank: Arrays
+    rank: Arrays  # for each column of each coef
     residual: PyTree  # whitened, with the penalty's rows
     magnitude: Array  # the norm of the whitened terms that the residual is a difference of
     degenerate: Array
@@ -119,6 +119,12 @@ class LinearPart(Node):
     def reported(self, values: Arrays, structure: Any) -> PyTree:
         """A value for each coefficient array, arranged as the user knows them."""
         return structure.unflatten(values) if values else None
+
+    def reported_ranks(
+        self, features: Features, metrics: list[Metric], ranks: Arrays, datasets: list[Dataset]
+    ) -> Arrays:
+        """One rank where the columns of y share their problem."""
+        return ranks
 
     def checks(self) -> Iterator[Check]:
         yield from ()

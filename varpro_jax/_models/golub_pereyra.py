@@ -22,6 +22,7 @@ from varpro_jax._linalg.dense import (
     abs_squared,
     adjoint,
     as_real_vector,
+    diagonal,
     epsilon,
     identity,
     inner_products,
@@ -151,6 +152,10 @@ def _layout(
     return (_PerColumn if differ else _Shared)(metric, y_shape)
 
 
+def is_per_column(basis: Array, y: Array, metric: Metric, limits: Restrictions) -> bool:
+    return type(_layout(basis, y.shape, metric, limits, False)) is _PerColumn
+
+
 class BasisProjection:
     def __init__(
         self,
@@ -208,7 +213,9 @@ class BasisProjection:
         )
         ill = factors.is_ill_conditioned
         self.degenerate = xp.any((factors.rank < xp.sum(free, axis=1)) | ill)
-        self.rank = factors.rank if type(layout) is _PerColumn else factors.rank[0]
+        self.rank = xp.broadcast_to(factors.rank, math.prod(target.shape[1:])).reshape(
+            target.shape[1:]
+        )
         used = (
             xp.ones(coef.shape[2]) if layout.across.weights is None else layout.across.weights != 0
         )
@@ -229,7 +236,7 @@ class BasisProjection:
 
     def _turn(self, change: Terms) -> Array:
         """The second term of Golub and Pereyra, in the orthonormal basis of the range."""
-        overlap = inner_products(self._design(change.basis), self.residual)
+        overlap = matmul(adjoint(self._design(change.basis)), self.residual)
         return matmul(adjoint(self.factors.root), overlap)
 
     def tangent(self, change: Terms) -> tuple[Array, Array]:
@@ -250,11 +257,23 @@ class BasisProjection:
             raw, residual = self._compressed(jacobian)
         else:
             raw, residual = map_rows(self._held_change, jacobian), self.residual
-        equations = NormalEquations.of(map_rows(self.factors.remove_range, raw), raw, residual)
+        equations = self._projected(raw, residual)
         if not self.exact:
             return equations
         turn = as_real_vector(map_rows(self._turn, jacobian), 1)
         return equations._replace(matrix=equations.matrix + matmul(turn, turn.T))
+
+    def _projected(self, raw: Array, residual: Array) -> NormalEquations:
+        """The normal equations from the changes (k, b, n, m) with the coefficients held."""
+        count, batch, rows, columns = raw.shape
+        changes = xp.moveaxis(raw, 0, -1).reshape(batch, rows, columns * count)
+        inside = inner_products(self.factors.range, changes)
+        outside = changes - matmul(self.factors.range, inside)
+        both = [outside.reshape(batch, -1, count), -residual.reshape(batch, -1, 1)]
+        joined = xp.concatenate(both, axis=-1)
+        products = inner_products(joined, joined).real.sum(axis=0)
+        matrix, lost = products[:-1, :-1], abs_squared(inside).reshape(-1, count).sum(axis=0)
+        return NormalEquations(matrix, products[:-1, -1], diagonal(matrix) + lost)
 
     def _compressed(self, jacobian: Terms) -> tuple[Array, Array]:
         """An equivalent problem of p columns, so that no (n·s)-row Jacobian is ever formed.

@@ -25,10 +25,10 @@ _BILINEAR = frozenset(("mul", "dot_general", "conv_general_dilated"))
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 
 # A set of parameters, or for a value that only rearranges parameters, which one each entry is.
-Source = frozenset[int] | np.ndarray
+Dependence = frozenset[int] | np.ndarray
 
 
-def _members(source: Source) -> frozenset[int]:
+def _members(source: Dependence) -> frozenset[int]:
     return source if isinstance(source, frozenset) else frozenset(source.ravel().tolist())
 
 
@@ -52,10 +52,10 @@ class _Analysis:
         self.nonlinear: set[int] = set()
         self.products: list[tuple[frozenset[int], frozenset[int]]] = []
 
-    def through(self, jaxpr: Any, inputs: Sequence[Source]) -> list[Source]:
-        known: dict[Any, Source] = dict(zip(jaxpr.invars, inputs, strict=True))
+    def through(self, jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
+        known: dict[Any, Dependence] = dict(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(variable: Any) -> Source:
+        def read(variable: Any) -> Dependence:
             return (
                 frozenset() if isinstance(variable, Literal) else known.get(variable, frozenset())
             )
@@ -65,7 +65,7 @@ class _Analysis:
             known.update(zip(equation.outvars, outputs, strict=True))
         return [read(variable) for variable in jaxpr.outvars]
 
-    def _apply(self, equation: Any, inputs: list[Source]) -> Sequence[Source]:
+    def _apply(self, equation: Any, inputs: list[Dependence]) -> Sequence[Dependence]:
         name = equation.primitive.name
         if name in _CALLS and _CALLS[name] in equation.params:
             inner = equation.params[_CALLS[name]]
@@ -101,7 +101,7 @@ def linear_entries(code: Code, count: int) -> tuple[bool, ...]:
     None is if the result is complex, as its coefficients would be complex too.
     """
     others = len(code.input_types) - count
-    inputs: list[Source] = [frozenset()] * others
+    inputs: list[Dependence] = [frozenset()] * others
     size = 0
     for own in code.input_types[others:]:
         inputs.append(size + np.arange(own.size).reshape(own.shape))

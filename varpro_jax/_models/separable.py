@@ -21,7 +21,7 @@ from varpro_jax._models.base import (
     one_for_each,
 )
 from varpro_jax._models.coefficients import Restrictions
-from varpro_jax._models.golub_pereyra import BasisProjection, Terms
+from varpro_jax._models.golub_pereyra import BasisProjection, Terms, is_per_column
 
 
 class Separable(Model):
@@ -184,6 +184,15 @@ class _Coefficients(LinearPart):
 
     def at_bound(self, coef: Arrays) -> Arrays:
         return [limits.at_bound(c) for limits, c in zip(self.restrictions, coef, strict=True)]
+
+    def reported_ranks(
+        self, features: Features, metrics: list[Metric], ranks: Arrays, datasets: list[Dataset]
+    ) -> Arrays:
+        each = zip(ranks, features, datasets, metrics, self.restrictions, strict=True)
+        return [
+            rank if is_per_column(terms.basis, dataset.y, *rest) else rank.ravel()[0]
+            for rank, terms, dataset, *rest in each
+        ]
 
     def checks(self) -> Iterator[Check]:
         for limits in self.restrictions:

@@ -12,7 +12,7 @@ from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import frozen, when, xp
 from varpro_jax._jax.program import Bound, trace_with
 from varpro_jax._jax.running import kernel
-from varpro_jax._jax.trees import Node, zeros_of
+from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import abs_squared, positive_or
 from varpro_jax._noise.base import Density, Noise, Working
@@ -46,7 +46,7 @@ class CustomDensity(Density):
             return jax.tree.map(xp.asarray, as_floats(noise.start(residual)))
 
         first = trace_with(start, noise, example)
-        coordinates = Coordinates.of(zeros_of(first.code.shapes), example.real.dtype)
+        coordinates = Coordinates.of(first.code.example, example.real.dtype)
         unit = coordinates.unit
 
         def each(noise: Noise, residual: Array, values: Array) -> Array:

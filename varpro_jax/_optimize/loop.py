@@ -130,7 +130,7 @@ class Task(Node):
         running = restart | (~ended & (steps < self.solver.max_steps))
         unproven = on_trial & ~ended & ~running & (best.status == Status.CONVERGED)
         best = best._replace(status=xp.where(unproven, np.int32(Status.MAX_STEPS), best.status))
-        x = when(restart, lambda _: self._beside(progress, state.restarts), point.x)
+        x = when(restart, lambda _: self._beside(progress, status, state.restarts), point.x)
         return LoopState(
             point=point._replace(x=x),
             solver_state=progress.state,
@@ -171,11 +171,14 @@ class Task(Node):
             status = xp.where(holds, np.int32(ending), status)
         return status
 
-    def _beside(self, progress: Progress, restarts: Array) -> Array:
+    def _beside(self, progress: Progress, status: Array, restarts: Array) -> Array:
         """A nearby feasible point, in a direction that shares no symmetry with the problem."""
         x = progress.point.x
         pattern = irregular(x, restarts)
         by_effect = positive_or(0.3 * xp.sqrt(progress.point.size) / progress.newton.scale, np.inf)
+        # Where terms coincide, a curvature that stopped the solver is mostly rounding.
+        is_doubtful = progress.point.degenerate & (status != Status.CONVERGED)
+        by_effect = xp.where(is_doubtful, np.inf, by_effect)
         length = positive_or(xp.minimum(by_effect, positive_or(0.05 * xp.abs(x), np.inf)), 0.05)
         forward = self.region.project(x + length * pattern)
         return self.region.project(xp.where(forward == x, x - length * pattern, forward))

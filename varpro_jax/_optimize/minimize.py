@@ -18,9 +18,8 @@ from varpro_jax._jax.inputs import (
 )
 from varpro_jax._jax.namespace import frozen, while_loop, xp
 from varpro_jax._jax.running import is_tracing, run
-from varpro_jax._jax.source import build
+from varpro_jax._jax.source import Source, build
 from varpro_jax._jax.trees import as_function
-from varpro_jax._models.linearity import Source
 from varpro_jax._optimize.constraints import Constraint, Region, place
 from varpro_jax._optimize.derivative import differentiable, failed_derivatives
 from varpro_jax._optimize.loop import LoopState, Task

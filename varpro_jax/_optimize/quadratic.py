@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import Operator
-from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.namespace import shared_trace, xp
 from varpro_jax._linalg.cg import CGResult, conjugate_gradients
 from varpro_jax._linalg.dense import (
     columns_of,
@@ -51,18 +51,21 @@ def step_scale(curvature: Array, point: Point) -> Array:
 
 def damped_step(matrix: Array, gradient: Array, free: Array, damping: Any) -> tuple[Array, Array]:
     """Solve (H + diag(damping)) δ = −g for the free entries. Also gives the smallest pivot."""
+    is_all = isinstance(free, np.ndarray) and free.all()
+    return _damped_step(matrix, gradient, None if is_all else free, damping)
+
+
+@shared_trace
+def _damped_step(matrix: Array, gradient: Array, free: Any, damping: Any) -> tuple[Array, Array]:
     unit = identity(gradient.size, matrix.dtype)
-    damped = matrix + unit * damping
-    if not _is_all(free):
-        damped, gradient = xp.where(free & free[:, None], damped, unit), xp.where(free, gradient, 0)
-    scaled, scale = equilibrated(damped)
+    sizes = positive_or(diagonal(matrix) + damping, 1)
     ridge = 4 * epsilon(matrix) * max(gradient.size, 1) ** 0.5
-    step, pivot = solve_positive(scaled + ridge * unit, -gradient / scale)
-    return step / scale, pivot
-
-
-def _is_all(free: Array) -> bool:
-    return isinstance(free, np.ndarray) and bool(free.all())
+    damped = matrix + unit * (damping + ridge * sizes)
+    if free is not None:
+        damped = xp.where(free & free[:, None], damped, unit * sizes)
+        gradient = xp.where(free, gradient, 0)
+    step, pivots = solve_positive(damped, -gradient)
+    return step, (pivots / sizes).min(initial=1)
 
 
 def dense_newton_step(matrix: Array, point: Point, free: Array, saddle: Any) -> NewtonStep:

@@ -12,8 +12,7 @@ from varpro_jax._jax.checks import Check, raise_first
 from varpro_jax._jax.inputs import is_traced
 from varpro_jax._jax.namespace import frozen, on_host
 from varpro_jax._jax.running import can_use_host, run_on_host
-from varpro_jax._jax.source import Ready
-from varpro_jax._models.linearity import Source
+from varpro_jax._jax.source import Ready, Source
 
 
 class Status(enum.IntEnum):

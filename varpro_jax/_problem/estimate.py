@@ -10,8 +10,8 @@ from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import tangent_of, with_derivative
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import frozen
+from varpro_jax._jax.source import Source
 from varpro_jax._models.base import Features
-from varpro_jax._models.linearity import Source
 from varpro_jax._optimize.constraints import Constraint, Region, place
 from varpro_jax._optimize.derivative import differentiable, failed_derivatives
 from varpro_jax._optimize.loop import Best, Task
@@ -83,7 +83,7 @@ def estimates_at(task: Task, best: Best, steps: Array) -> Estimates:
     everywhere = problem.final_features(best.x, theta, task.solver)
     features = problem.masked(everywhere)
     residual = nuisance.residual(features, theta.coef)
-    ranks = nuisance.linearized(features, theta).rank if theta.coef else []
+    ranks = nuisance.reported_ranks(features, theta)
     found = _moving(problem, best.x, features, everywhere, theta)
     inputs = task.problem, task.region, best.status == Status.CONVERGED
     _, *outputs, theta = with_derivative(_estimates_rule, inputs, found)

@@ -12,7 +12,7 @@ from varpro_jax._jax.inputs import PyTree, flatten, real_dtype
 from varpro_jax._jax.namespace import frozen
 from varpro_jax._jax.program import Bound, trace, trace_once
 from varpro_jax._jax.running import kernel
-from varpro_jax._jax.trees import Node, zeros_of
+from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
 from varpro_jax._models.base import Features, Model
@@ -34,7 +34,7 @@ class Forward(Node):
 
     @property
     def shapes(self) -> Features:
-        return zeros_of(self.program.code.shapes)
+        return self.program.code.example
 
     def __call__(self, z: Array) -> Features:
         return self.program(self.coordinates.unflatten(z))

@@ -26,6 +26,7 @@ _MOST_TERMS = 5000
 class Nuisance(NamedTuple):
     coef: Arrays
     noise: list[PyTree]
+    ranks: Arrays  # of the basis, for each column of each coef
     known: Array  # false for the placeholder before the first solve
 
 
@@ -49,7 +50,8 @@ class NuisanceSolver(Node):
 
     def first(self) -> Nuisance:
         coef = self.linear.zero_coef(self.likelihood.datasets)
-        return Nuisance(coef, self.likelihood.first_theta(), np.False_)
+        ranks = [np.zeros(c.shape[1:], np.int32) for c in coef]
+        return Nuisance(coef, self.likelihood.first_theta(), ranks, np.False_)
 
     def residual(self, features: Features, coef: Arrays) -> Arrays:
         pairs = zip(self.likelihood.datasets, self.linear.predict(features, coef), strict=True)
@@ -77,12 +79,12 @@ class NuisanceSolver(Node):
         yes = np.True_
         if self.likelihood.is_constant:
             projection = self._unweighted(features)
-            return Nuisance(projection.coef, warm.noise, yes), yes, projection
+            return Nuisance(projection.coef, warm.noise, projection.rank, yes), yes, projection
         if warm.coef:
             theta, ok = self._alternate(features, warm)
         else:
             noise, ok = self.likelihood.estimate(self.residual(features, []), warm.noise)
-            theta = Nuisance([], noise, yes)
+            theta = Nuisance([], noise, [], yes)
         # A model that is not finite is the outer solve's to report.
         finite = functools.reduce(
             xp.logical_and, [xp.isfinite(f).all() for f in jax.tree.leaves(features)]
@@ -105,7 +107,7 @@ class NuisanceSolver(Node):
             settled = (change <= eps**0.8 * typical + blur) | (
                 (change >= state.change) & (change <= 100 * blur)
             )
-            theta = Nuisance(projection.coef, noise, np.True_)
+            theta = Nuisance(projection.coef, noise, projection.rank, np.True_)
             return _Sweep(theta, ok, change, settled, state.steps + 1)
 
         no, endless = np.False_, xp.full_like(typical, np.inf)
@@ -115,6 +117,14 @@ class NuisanceSolver(Node):
             _Sweep(warm._replace(coef=coef), no, endless, no, np.int32(0)),
         )
         return end.theta, end.ok & end.settled
+
+    def reported_ranks(self, features: Features, theta: Nuisance) -> Arrays:
+        if not theta.coef:
+            return []
+        metrics = self.likelihood.first_metrics()
+        if not self.likelihood.is_constant:
+            metrics, _ = self.likelihood.working(self.residual(features, theta.coef), theta.noise)
+        return self.linear.reported_ranks(features, metrics, theta.ranks, self.likelihood.datasets)
 
     def residual_checks(self, features: Features) -> Iterator[Check]:
         residual = self.residual(features, self._unweighted(features).coef)

@@ -4,6 +4,7 @@ One evaluation calls the model once for its features, solves for the coefficient
 parameters with those held, and forms the Gauss–Newton matrix of what is left.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     nuisance: NuisanceSolver
     prior: Any  # None, or a module that maps x to its whitened distance from the prior mean
 
-    @property
+    @functools.cached_property
     def dense_entries(self) -> int:
         count, rows = self.coordinates.unit.size, 0 if self.prior is None else self.prior.size
         for features, dataset in zip(self.forward.shapes, self.observations.datasets, strict=True):

@@ -24,6 +24,7 @@ from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import frozen, map_rows, xp
 from varpro_jax._jax.running import kernel
+from varpro_jax._jax.source import Source
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import (
     as_real_vector,
@@ -36,7 +37,6 @@ from varpro_jax._linalg.dense import (
 )
 from varpro_jax._linalg.projection import orthonormalized, rank_revealing
 from varpro_jax._models.base import Features
-from varpro_jax._models.linearity import Source
 from varpro_jax._noise.quantiles import student_t_half_width
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import Face

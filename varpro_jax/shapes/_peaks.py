@@ -9,13 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from varpro_jax.shapes._inputs import Values, as_columns, known
-from varpro_jax.shapes._special import (
-    divide,
-    normal_density,
-    standardize,
-    voigt_core,
-    voigt_wing,
-)
+from varpro_jax.shapes._special import divide, normal_density, standardize, voigt_core, voigt_wing
 
 
 def gaussian(t: Values, center: Values, sigma: Values) -> Array:
