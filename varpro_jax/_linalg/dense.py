@@ -35,7 +35,7 @@ def matmul(a: Array, b: Array) -> Array:
     if xp.on_host:
         return a @ b
     length = a.shape[-1]
-    if not 0 < length <= SHORT or (b.ndim > 1 and min(b.shape[-1], a.size // length) > 2 * SHORT):
+    if not 0 < length <= SHORT or (b.ndim > 1 and b.shape[-1] > 2 * SHORT):
         return jnp.matmul(a, b, precision="highest")
     if b.ndim == 1:
         return functools.reduce(jnp.add, [a[..., j] * b[j] for j in range(length)])
@@ -97,6 +97,8 @@ def sum_of_squares(tree: PyTree) -> Array:
 
 
 def norm(vector: Array) -> Array:
+    if vector.ndim == 1 and vector.size <= SHORT and not np.iscomplexobj(vector):
+        return xp.sqrt(matmul(vector, vector))
     return xp.sqrt(abs_squared(vector).sum())
 
 

@@ -4,7 +4,6 @@ On a CPU, LAPACK is given one matrix at a time, even under `vmap`. Its batched c
 for work that they queue on XLA's own threads, so two of them at once can wait for ever.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -22,7 +21,6 @@ from varpro_jax._linalg.dense import (
     diagonal,
     epsilon,
     equilibrated,
-    identity,
     inner_products,
     matmul,
 )
@@ -110,13 +108,8 @@ def _inverse_rule(_: Array, change: Array, found: Array) -> Array:
 
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹, where matrix = L Lᴴ. It is not finite unless the matrix is positive definite."""
-    if xp.on_host or not 0 < matrix.shape[-1] <= _UNROLLED:
-        found = _inverse_cholesky(matrix)
-    else:
-        size = matrix.shape[-1]
-        unit = jnp.broadcast_to(identity(size, matrix.dtype), matrix.shape)
-        reduced, pivots = _eliminated(jnp.concatenate([frozen(matrix), unit], -1), False)
-        found = reduced[..., size:] * jax.lax.rsqrt(pivots.real)[..., None]
+    is_small = 0 < matrix.shape[-1] <= _UNROLLED and not xp.on_host
+    found = _unrolled_inverse_cholesky(frozen(matrix)) if is_small else _inverse_cholesky(matrix)
     return with_derivative(_inverse_cholesky_rule, matrix, found)
 
 
@@ -127,24 +120,42 @@ def _inverse_cholesky_rule(_: Array, change: Array, found: Array) -> Array:
     return -matmul(lower_half * matmul(found, matmul(change, adjoint(found))), found)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _eliminated(system: Array, also_above: bool) -> tuple[Array, Array]:
-    """Gaussian elimination without pivoting, as a few operations that XLA can fuse."""
-    size = system.shape[-2]
-    rows = np.arange(size)[:, None]
-    for k in range(size):
-        cleared = rows != k if also_above else rows > k
-        if cleared.any():
-            factors = system[..., k : k + 1] / system[..., k : k + 1, k : k + 1]
-            system = jnp.where(cleared, system - factors * system[..., k : k + 1, :], system)
-    return system, diagonal(system[..., :size])
+@jax.jit
+def _unrolled_inverse_cholesky(matrix: Array) -> Array:
+    """Entry by entry, which XLA can fuse, and run for a whole batch at once."""
+    size = matrix.shape[-1]
+    factor: dict[tuple[int, int], Array] = {}
+    reciprocals: list[Array] = []
+    rows: list[Array] = []
+    for i, row in enumerate(np.eye(size, dtype=matrix.dtype)):
+        for j in range(i + 1):
+            rest = matrix[..., i, j]
+            for k in range(j):
+                rest = rest - factor[i, k] * factor[j, k].conj()
+            if j < i:
+                factor[i, j] = rest * reciprocals[j]
+                row = row - factor[i, j][..., None] * rows[j]
+        reciprocals.append(1 / jnp.sqrt(rest.real))
+        rows.append(row * reciprocals[i][..., None])
+    return jnp.stack(rows, axis=-2)
+
+
+@jax.jit
+def _eliminated(system: Array) -> Array:
+    """Gauss–Jordan elimination without pivoting, as a few operations that XLA can fuse."""
+    rows = np.arange(len(system))[:, None]
+    for k in range(len(system)):
+        factors = system[:, k : k + 1] / system[k : k + 1, k : k + 1]
+        system = jnp.where(rows != k, system - factors * system[k : k + 1], system)
+    return system
 
 
 def solve_positive(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     """Solve A x = b, which is NaN unless A is positive definite. Also gives the pivots."""
     if xp.on_host or not 0 < len(matrix) <= _UNROLLED:
         return _cholesky_solve(matrix, rhs)
-    reduced, pivots = _eliminated(jnp.concatenate([matrix, rhs[:, None]], 1), True)
+    reduced = _eliminated(jnp.concatenate([matrix, rhs[:, None]], 1))
+    pivots = diagonal(reduced[:, :-1])
     pivots = jnp.where(pivots > 0, pivots, jnp.nan)
     return reduced[:, -1] / pivots, pivots
 

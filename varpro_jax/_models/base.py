@@ -18,7 +18,7 @@ from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, as_arrays, is_numeric
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.trees import Node
-from varpro_jax._linalg.dense import abs_squared, as_real_vector, inner_products
+from varpro_jax._linalg.dense import abs_squared, as_real_vector, matmul
 
 Features = list[Any]  # one pytree of arrays for each dataset
 
@@ -33,9 +33,7 @@ class NormalEquations(NamedTuple):
         """From the rows of Jᵀ, with and without projection."""
         rows = as_real_vector(projected, 1)
         sizes = xp.sum(abs_squared(as_real_vector(raw, 1)), axis=1)
-        columns = xp.concatenate([rows, -as_real_vector(residual)[None]]).T
-        products = inner_products(columns, columns)
-        return cls(products[:-1, :-1], products[:-1, -1], sizes)
+        return cls(matmul(rows, rows.T), -matmul(rows, as_real_vector(residual)), sizes)
 
 
 class Spread(NamedTuple):

@@ -265,14 +265,13 @@ class BasisProjection:
 
     def _projected(self, raw: Array, residual: Array) -> NormalEquations:
         """The normal equations from the changes (k, b, n, m) with the coefficients held."""
-        count, batch, rows, columns = raw.shape
-        changes = xp.moveaxis(raw, 0, -1).reshape(batch, rows, columns * count)
+        if raw.shape[-1] > 1:
+            return NormalEquations.of(map_rows(self.factors.remove_range, raw), raw, residual)
+        changes = xp.moveaxis(raw[..., 0], 0, -1)
         inside = inner_products(self.factors.range, changes)
-        outside = changes - matmul(self.factors.range, inside)
-        both = [outside.reshape(batch, -1, count), -residual.reshape(batch, -1, 1)]
-        joined = xp.concatenate(both, axis=-1)
+        joined = xp.concatenate([changes - matmul(self.factors.range, inside), -residual], axis=-1)
         products = inner_products(joined, joined).real.sum(axis=0)
-        matrix, lost = products[:-1, :-1], abs_squared(inside).reshape(-1, count).sum(axis=0)
+        matrix, lost = products[:-1, :-1], abs_squared(inside).sum(axis=(0, 1))
         return NormalEquations(matrix, products[:-1, -1], diagonal(matrix) + lost)
 
     def _compressed(self, jacobian: Terms) -> tuple[Array, Array]:
