@@ -57,3 +57,20 @@ def atto550_basis(x: Array, response: Array) -> Array:
     time = ATTO550_CHANNEL * np.arange(ATTO550_ROWS.stop)
     decays = shapes.convolve(shapes.decay(time, 1 / lifetimes), response, shift)[ATTO550_ROWS]
     return jnp.column_stack([decays, jnp.ones(len(decays))])
+
+
+def hippius_basis_by_formula(x: Array, axes: tuple[Array, Array]) -> Array:
+    """The same as sums of five decays, which is quicker, and right while the rates differ."""
+    time, wavelength = axes
+    share, k3, k4, k5, c, sigma, d1, d2, d3 = x
+    center = jnp.polyval(jnp.array([d3, d2, d1, c]), (wavelength - 550) / 100)
+    rates = jnp.array([HIPPIUS_RATE, k3, k4, k5, 99])
+    first, third, fourth, fifth, alone = jnp.unstack(
+        shapes.decay(time, rates, center[:, None], sigma), axis=-1
+    )
+    branches = product = 0
+    for part, rate, own in ((share, k3, third), (1 - share, k4, fourth)):
+        feed = part * HIPPIUS_RATE / (HIPPIUS_RATE - rate)
+        branches += feed * (own - first)
+        product += feed * rate * ((own - fifth) / (k5 - rate) - (first - fifth) / (k5 - HIPPIUS_RATE))
+    return jnp.stack([first, branches, product, alone], axis=-1)

@@ -8,10 +8,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.numpy import arctan, cos, exp, pi, sin
+from numpy import pi
 
 import varpro_jax as vp
 from benchmarks.datasets import DATA
+
+
+def _in_either(name: str) -> Callable[[Any], Any]:
+    """NumPy's function for its arrays, and JAX's for others."""
+    in_numpy, in_jax = getattr(np, name), getattr(jnp, name)
+    return lambda values: in_numpy(values) if isinstance(values, np.ndarray) else in_jax(values)
+
+
+arctan, cos, exp, sin = map(_in_either, ("arctan", "cos", "exp", "sin"))
 
 
 class Formula(NamedTuple):
@@ -111,6 +120,10 @@ class NistProblem:
     def spread(self, x: Any, *parameters: Any) -> Any:
         """The formula as `curve_fit` takes it."""
         return self.formula.function(parameters, x)
+
+    def in_numpy(self, x: Any, *parameters: Any) -> Any:
+        """The same as a black box, which JAX cannot trace."""
+        return self.formula.function(parameters, np.asarray(x))
 
     def _offset(self, nonlinear: Any, x: Any) -> Any:
         return self.formula.function(self.joined(nonlinear, jnp.zeros(len(self.linear))), x)

@@ -79,19 +79,61 @@ def test_robust_noise_and_a_model_that_is_all_linear():
     close(popt, [2, 1], 0.01)
 
 
-@pytest.mark.parametrize(
-    "option",
-    [{"jac": "3-point"}, {"method": "trf"}, {"loss": "huber"}, {"ftol": 1e-3}, {"diag": 1}],
-)
-def test_other_options_are_refused_by_name(option):
-    with pytest.raises(TypeError, match=f"option {next(iter(option))}"):
-        vp.curve_fit(decay, T, Y, **option)
+@pytest.mark.parametrize("option", [{"jac": "3-point"}, {"method": "trf"}, {"ftol": 1e-3}, {"diag": 1}])
+def test_options_that_cannot_move_the_minimum_are_accepted(option):
+    close(vp.curve_fit(decay, T, Y, **option)[0], scipys()[0])
+
+
+def test_an_unknown_option_is_refused_by_name():
+    with pytest.raises(TypeError, match="option tolerance"):
+        vp.curve_fit(decay, T, Y, tolerance=1)
+
+
+def _quartic_root(z):
+    return np.stack([4 * ((1 + z) ** 0.25 - 1), (1 + z) ** -0.75, -0.75 * (1 + z) ** -1.75])
+
+
+@pytest.mark.parametrize("loss", ["linear", "huber", "soft_l1", "cauchy", "arctan", _quartic_root])
+@pytest.mark.parametrize("f", [decay, np_decay])
+def test_losses_are_scipys(f, loss):
+    y = Y + 3 * (np.arange(40) % 13 == 5)
+    options = dict(method="trf", loss=loss, f_scale=2.0, sigma=SIGMA)
+    popt, pcov = vp.curve_fit(f, T, y, [3, 1, 0.2], **options)
+    expected = scipys(y=y, gtol=1e-14, **options)
+    close(popt, expected[0]), close(pcov, expected[1], 1e-4)
+
+
+def test_full_output_holds_the_factors_of_the_jacobian():
+    found = vp.curve_fit(np_decay, T, Y, [3, 1, 0.2], SIGMA, full_output=True)[2]
+    expected = scipys(sigma=SIGMA, full_output=True)[2]
+    assert found.keys() == expected.keys() and np.array_equal(found["ipvt"], expected["ipvt"])
+    close(*(np.abs(np.triu(own["fjac"].T[:3])) for own in (found, expected)), 1e-5)
+
+
+def test_the_users_jacobian_serves_a_black_box():
+    calls = []
+
+    def jac(t, size, rate, floor):
+        calls.append(rate)
+        return np.stack([np.exp(-rate * t), -size * t * np.exp(-rate * t), t**0], axis=1)
+
+    popt, pcov = vp.curve_fit(np_decay, T, Y, [3, 1, 0.2], jac=jac)
+    close(popt, scipys()[0]), close(pcov, scipys()[1], 1e-4)
+    close(calls[-1], popt[1])
+    with pytest.raises(ValueError, match=r"jac returned shape \(3, 40\)"):
+        vp.curve_fit(np_decay, T, Y, jac=lambda *a: jac(*a).T)
+
+
+def test_an_eager_call_is_in_float64_and_leaves_the_setting(float32):
+    popt, _ = vp.curve_fit(decay, T, Y)
+    close(popt, scipys()[0], 1e-7)
+    assert popt.dtype == np.float64 and not jax.enable_x64.value
 
 
 @pytest.mark.parametrize("f", [np_decay, lambda t, a: t * float(a), lambda t, a: t if a else -t])
-def test_a_model_that_is_not_jax_is_told_so(f):
-    with pytest.raises(TypeError, match=r"jax\.numpy"):
-        vp.curve_fit(f, T, Y)
+def test_under_jit_a_model_that_is_not_jax_is_told_so(f):
+    with pytest.raises(TypeError, match=r"jax\.numpy.*vp\.external"):
+        jax.jit(lambda y: vp.curve_fit(f, T, y))(Y)
 
 
 @pytest.mark.parametrize(
@@ -122,10 +164,10 @@ def test_linearity(f, linear, container):
 
 @pytest.mark.usefixtures("public_data")
 @pytest.mark.parametrize("name", FORMULAS)
-@pytest.mark.long
 def test_nist_from_the_plain_formula(name):
     problem = NistProblem(name)
     for start in problem.starts:
+        assert problem.digits(vp.curve_fit(problem.in_numpy, problem.x, problem.y, start)[0]) >= 6
         popt, pcov = vp.curve_fit(problem.spread, problem.x, problem.y, start)
         assert problem.digits(popt) >= 9
     if name != "Lanczos1":  # whose residual is round-off

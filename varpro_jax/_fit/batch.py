@@ -87,7 +87,7 @@ def chunk_of_fits(batch: Batch, rows: Rows, wide: bool) -> Packed:
     states = _solved(lambda row: frozen(task_of(row)), frozen(own), lanes, wide)
 
     def estimates(row: Rows, state: LoopState) -> Packed:
-        return Packed.of(estimates_at(task_of(row), state.best, state.steps))
+        return Packed.of(estimates_at(task_of(row), state))
 
     return jax.vmap(estimates)(own, states)
 

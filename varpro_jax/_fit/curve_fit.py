@@ -1,6 +1,8 @@
 """`curve_fit`: SciPy's interface."""
 
-import inspect
+import contextlib
+import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,144 +10,189 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import scipy.linalg
 
+from varpro_jax._fit import curve_inputs as read
+from varpro_jax._fit.curve import Answer, Curve, answer
+from varpro_jax._fit.formula import Formula, ProbedFormula, TracedFormula
+from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.inputs import (
-    as_args,
     as_floats,
     is_array,
+    is_numeric,
     is_traced,
     real_dtype,
     require_callable,
 )
-from varpro_jax._jax.namespace import xp
-from varpro_jax._jax.program import Program, trace
-from varpro_jax._jax.running import run
-from varpro_jax._jax.source import Source, build
-from varpro_jax._jax.trees import Node, static
-from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.dense import matmul, sum_of_squares
-from varpro_jax._linalg.factorizations import inverse_cholesky
-from varpro_jax._models.linearity import linear_entries
-from varpro_jax._models.separable import Separable
-from varpro_jax._models.separation import Split
+from varpro_jax._jax.namespace import on_host
+from varpro_jax._jax.program import instead_of_tracing, is_same
+from varpro_jax._jax.running import HOST_ONLY, is_tracing, run
+from varpro_jax._jax.trees import Node, Static, as_function, static
 from varpro_jax._noise.base import Noise
-from varpro_jax._noise.gaussian import Gaussian
-from varpro_jax._optimize.constraints import Box
+from varpro_jax._noise.losses import LOSSES, Loss
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import as_count
-from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
 from varpro_jax._optimize.status import Status, raise_for_bad_values, raise_for_cause
-from varpro_jax._problem.estimate import Inputs, estimate, fit_task
-from varpro_jax._problem.objective import objective
-from varpro_jax._uncertainty.posterior import Fitted, Posterior
-
-_INSTEAD = {
-    "jac": "Derivatives are exact and automatic, so leave it out.",
-    "method": "The method is Levenberg–Marquardt, with bounds too. vp.fit takes other solvers.",
-    "loss": "For outliers, pass noise=vp.StudentT().",
-    "f_scale": "For outliers, pass noise=vp.StudentT(), which estimates the scale.",
-    "x_scale": "The steps do not depend on units, so leave it out.",
-}
-_TOLERANCES = "It solves to about ten digits. For fewer, give vp.fit a solver with rtol."
+from varpro_jax._problem.estimate import diagnose
+from varpro_jax._uncertainty.summary import UNDETERMINED_ADVICE
 
 
-class _Formula(Node):
-    """The user's f, traced, as the basis or the offset of a separable model."""
+@functools.cache
+def _covariance_warning() -> type[Warning]:
+    """A handler for SciPy's warning catches it, and so does one for a RuntimeWarning."""
+    from scipy.optimize import OptimizeWarning  # deferred: it is slow to import
 
-    program: Program
+    return type("CovarianceWarning", (OptimizeWarning, RuntimeWarning), {})
+
+
+def _noise(loss: Any, f_scale: Any, noise: Noise | None) -> Noise | None:
+    if loss is None or (isinstance(loss, str) and loss == "linear"):
+        return noise
+    if noise is not None:
+        raise ValueError("Give either loss or noise, not both.")
+    if not is_traced(f_scale) and not 0 < f_scale < np.inf:
+        raise ValueError(f"f_scale must be positive and finite, got {f_scale!r}.")
+    if callable(loss):
+        if is_tracing():
+            raise TypeError("A function as loss needs an eager call. Subclass vp.Noise instead.")
+        return Loss(as_function(loss), as_floats(f_scale), HOST_ONLY)
+    if loss not in LOSSES:
+        raise ValueError(
+            f"loss must be 'linear', one of {list(LOSSES)} or a function, got {loss!r}."
+        )
+    return Loss(as_function(LOSSES[loss]), as_floats(f_scale))
+
+
+def _with_formula(curve: Curve, formula: Formula) -> Curve:
+    """With the model, and with ydata broadcast to what it returns."""
+    ydata, linear, (lower, upper) = curve.ydata, np.array(formula.is_linear), curve.bounds
+    if ydata.shape != formula.shape:
+        ydata = (jnp if is_traced(ydata) else np).broadcast_to(ydata, formula.shape)
+    if ydata.size < len(linear):
+        raise TypeError(
+            f"The number of func parameters={len(linear)} must not exceed the number of data "
+            f"points={ydata.size}."
+        )
+    if curve.sigma is not None:
+        read.check_sigma(curve.sigma, ydata)
+    is_bounded = tuple(read.restricts(lower[own], upper[own]) for own in (~linear, linear))
+    return dataclasses.replace(curve, formula=formula, ydata=ydata, is_bounded=is_bounded)
+
+
+def _solve(curve: Curve, with_jacobian: bool) -> Answer:
+    source = curve.source()
+    raise_for_bad_values(source)
+    is_own_source = source is curve
+    if not is_own_source:  # the task has what it needs of these, and they may hold functions
+        formula = (
+            curve.formula
+            if isinstance(curve.formula, TracedFormula)
+            else _Order(curve.formula.is_linear)
+        )
+        curve = dataclasses.replace(curve, formula=formula, noise=None)
+    check_start = functools.partial(raise_for_cause, source, Task.diagnose)
+    inputs = None if is_own_source else source, curve, with_jacobian
+    found = run(answer, *inputs, before_compiling=check_start, on_device=False)
+    if not is_traced(found.status) and found.status != Status.CONVERGED.value:
+        nonlinear = found.parameters[~np.array(curve.formula.is_linear)]
+        raise_for_cause(source, lambda task: diagnose(task, nonlinear))
+    return found
+
+
+class _Order(Node):
     is_linear: tuple[bool, ...] = static()
-    part: str = static()
-
-    def __call__(self, nonlinear: Array, xdata: Any) -> Array:
-        layout = Coordinates.of((0.0,) * len(self.is_linear), nonlinear.dtype)
-        split = Split(lambda p, xdata: self.program(xdata, p), layout, self.is_linear)
-        return getattr(split, self.part)(nonlinear, xdata)
 
 
-def _traced(f: Callable[..., Any], xdata: Any, start: Any, ydata: Any) -> Program:
-    def values(xdata: Any, parameters: tuple[Array, ...]) -> Array:
-        found = jnp.asarray(as_floats(f(xdata, *parameters)))
-        if found.shape not in (ydata.shape, ()):
-            raise ValueError(
-                f"f(xdata, ...) returned shape {found.shape}, but ydata has shape {ydata.shape}."
+def _solve_black_box(curve: Curve, formula: ProbedFormula, with_jacobian: bool) -> Answer:
+    with on_host():
+        formula.probe(np.abs(curve.ydata).max())
+    found = _solve(_with_formula(curve, formula), with_jacobian)
+    with on_host():
+        if not any(formula.is_linear) or formula.holds_at(found.parameters):
+            return found
+    formula.project(())
+    return _solve(_with_formula(curve, formula), with_jacobian)
+
+
+class _Memory:
+    """The formula that one function gave in its last calls, and how many in a row."""
+
+    formula: TracedFormula | None = None
+    repeats = 0
+
+
+_MEMORIES: Cache[_Memory] = Cache(32)
+_REPEATS_TO_TRUST = 3
+
+
+def _computes(f: Any, xdata: Any, parameters: Any, expected: Any) -> bool:
+    found = np.ravel(f(jax.device_put(xdata), *parameters))
+    return bool(np.abs(found - expected).max() <= 1e-13 * np.abs(expected).max())
+
+
+def _solve_any(f: Any, jac: Any, given: Any, curve: Curve, with_jacobian: bool) -> Answer:
+    """Trace f, or call it as a black box, and solve.
+
+    In a long loop, tracing would take most of the time. So a formula that has stayed the same is
+    tried first, and then f is run once, near the solution, to see that it still computes that.
+    """
+    xdata, start, shape = curve.xdata, curve.start, curve.ydata.shape
+    memory = _Memory()
+    if type(xdata) is np.ndarray and not is_tracing():
+        key = Static(getattr(f, "__code__", type(f))), xdata.shape, shape, len(start)
+        memory = _MEMORIES.get(key, _Memory)
+    if memory.formula is not None and memory.repeats >= _REPEATS_TO_TRUST:
+        with contextlib.suppress(Exception):  # whatever is wrong shows again below
+            found = _solve(_with_formula(curve, memory.formula), with_jacobian)
+            if found.status == 0 and _computes(f, xdata, *found.nearby):
+                return found
+    try:
+        dtype = real_dtype(start, curve.ydata) if is_tracing() else np.dtype(float)
+        formula = TracedFormula.of(f, xdata, len(start), dtype, shape)
+    except Exception as error:
+        if is_tracing():
+            raise
+        with on_host(), instead_of_tracing(error):
+            probed = ProbedFormula(
+                f, jac, given, np.clip(start, *curve.bounds), curve.bounds, shape
             )
-        return jnp.broadcast_to(found, ydata.shape)
-
-    return trace(values, xdata, (jax.ShapeDtypeStruct((), real_dtype(start, ydata)),) * len(start))
-
-
-def _start(f: Callable[..., Any], p0: Any) -> Any:
-    if p0 is not None:
-        p0 = as_floats(list(p0) if isinstance(p0, tuple) else p0)
-        return p0.ravel() if is_array(p0) else np.atleast_1d(p0)
-    kinds = [parameter.kind for parameter in inspect.signature(f).parameters.values()]
-    count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
-    if count < 1:
-        raise ValueError("Give p0: the signature of f does not say how many parameters it has.")
-    return np.ones(count, jnp.result_type(float))
+        return _solve_black_box(dataclasses.replace(curve, xdata=None), probed, with_jacobian)
+    found = _solve(_with_formula(curve, formula), with_jacobian)
+    is_repeat = memory.formula is not None and is_same(memory.formula.program, formula.program)
+    memory.repeats = memory.repeats + 1 if is_repeat and found.nearby is not None else 0
+    memory.formula = formula
+    return found
 
 
-def _bounds(bounds: Any, count: int) -> list[Any]:
-    pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-    if len(pair) != 2:
-        raise ValueError("bounds must be a pair (lower, upper), not a pair for each parameter.")
-    sides = [as_floats(list(side) if isinstance(side, tuple) else side) for side in pair]
-    if any(np.shape(side) not in ((), (1,), (count,)) for side in sides):
-        raise ValueError(
-            f"Each of the bounds must be one number or {count}, one for each parameter."
+def _information(found: Answer, method: str | None) -> dict[str, Any]:
+    information = {"nfev": found.steps + 1, "fvec": found.residual}
+    if found.jacobian is not None and method in (None, "lm") and not is_traced(found.status):
+        q, r, pivots = scipy.linalg.qr(found.jacobian, mode="economic", pivoting=True)
+        fjac = np.zeros(found.jacobian.shape[::-1], r.dtype)
+        fjac[:, : len(r)] = r.T
+        information |= {"fjac": fjac, "ipvt": pivots, "qtf": q.conj().T @ found.residual}
+    return information
+
+
+def _checked(found: Answer) -> Answer:
+    """The answer of an eager call in NumPy, or the error or warning that it calls for."""
+    status = Status(int(found.status))
+    if status != Status.CONVERGED:
+        advice = status.message.replace("max_steps", "maxfev").replace("a vp.Box", "bounds")
+        raise RuntimeError(f"Optimal parameters not found: {status.name}. {advice}")
+    covariance = np.array(found.covariance)
+    if not np.isfinite(covariance).all():
+        loose = np.flatnonzero(~np.isfinite(np.diagonal(covariance))).tolist()
+        warnings.warn(
+            "Covariance of the parameters could not be estimated. The data do not determine the "
+            f"parameters at {loose}. {UNDETERMINED_ADVICE}",
+            _covariance_warning(),
+            stacklevel=3,
         )
-    return [(jnp if is_traced(side) else np).broadcast_to(side, count) for side in sides]
-
-
-def _restricts(lower: Any, upper: Any) -> bool:
-    return (
-        is_traced(lower) or is_traced(upper) or bool(np.any((lower != -np.inf) | (upper != np.inf)))
-    )
-
-
-def _without_nan(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:
-    if any(map(is_traced, (xdata, ydata))) or np.shape(xdata)[-1:] != np.shape(ydata):
-        raise ValueError(
-            "nan_policy='omit' needs an eager call, a vector ydata, and the points along the last "
-            "axis of xdata. vp.fit has no such limits."
-        )
-    xdata, ydata = np.asarray(xdata), np.asarray(ydata)
-    kept = ~(np.isnan(ydata) | np.isnan(xdata).reshape(-1, len(ydata)).any(axis=0))
-    if np.ndim(sigma) and set(np.shape(sigma)) == {len(ydata)}:
-        sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
-    return xdata[..., kept], ydata[kept], sigma
-
-
-def _noise_and_weights(sigma: Any, absolute: bool, noise: Any, y: Any) -> tuple[Any, Any]:
-    if noise is not None and (absolute or np.shape(sigma) == (y.size, y.size) != y.shape):
-        raise ValueError("With noise, sigma can only be relative weights. Give noise the scale.")
-    if sigma is None:
-        return Gaussian(1.0) if absolute else noise, None
-    if np.shape(sigma) == (y.size, y.size):
-        return Gaussian(cov=sigma), None
-    if np.shape(sigma) not in ((), (1,), y.shape):
-        raise ValueError(f"sigma must have shape {y.shape} or {2 * (y.size,)}, got {sigma.shape}.")
-    if not is_traced(sigma) and not np.all(np.asarray(sigma) > 0):
-        raise ValueError("sigma must be positive.")
-    sigma = sigma.ravel() if np.ndim(sigma) else sigma
-    return (Gaussian(sigma), None) if absolute else (noise, 1 / sigma)
-
-
-def _answer(source: Source, order: Array, weights: Any, rescale: bool) -> tuple[Array, ...]:
-    found = estimate(source)
-    values = found.x if found.coef is None else xp.concatenate([found.x, found.coef])
-    posterior = Posterior(Fitted(source, found.x, found.solved, found.status))
-    covariance, white = posterior.covariance(found.coef is not None), -found.residual
-    if weights is not None:
-        white = white * weights
-    elif getattr(found.noise, "cov", None) is not None:
-        white = matmul(inverse_cholesky(found.noise.cov), white)
-    if rescale:
-        spare = white.size - values.size
-        covariance = covariance * (sum_of_squares(white) / spare if spare > 0 else np.inf)
-    values = xp.where(found.status == Status.CONVERGED, values, np.nan)
-    return values[order], covariance[order][:, order], white, found.status, found.steps
+        if np.isinf(np.diagonal(covariance)).all():
+            covariance[:] = np.inf
+    parameters, residual = np.array(found.parameters), np.array(found.residual)
+    return Answer(parameters, covariance, residual, found.jacobian, status, int(found.steps), None)
 
 
 def curve_fit(
@@ -158,7 +205,7 @@ def curve_fit(
     check_finite: bool | None = None,
     bounds: Any = (-np.inf, np.inf),
     method: str | None = None,
-    jac: None = None,
+    jac: Any = None,
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
@@ -168,23 +215,33 @@ def curve_fit(
 ) -> tuple[Any, ...]:
     """Fit ydata ≈ f(xdata, *p) and return `popt, pcov`, as `scipy.optimize.curve_fit` does.
 
-    The parameters that `vp.separate` proves linear are projected out, so their starts do not
-    matter. Write f with `jax.numpy`. An eager call returns NumPy arrays, and raises RuntimeError
-    if the fit fails. Under `jit`, `vmap` or `grad`, a failed fit returns NaN.
+    f may be written with NumPy, SciPy, plain Python or `jax.numpy`. The parameters that it is
+    linear in are projected out, so their starts do not matter. Derivatives are exact where JAX can
+    trace f, and otherwise come from `jac` or from central differences.
+
+    An eager call computes in float64 whatever JAX's setting is, returns NumPy arrays, and raises
+    RuntimeError if the fit fails. Under `jit`, `vmap` or `grad`, f must use `jax.numpy`, and a
+    failed fit returns NaN.
 
     Args:
-        p0: the start (k,). None means all ones.
-        sigma: the standard deviations of ydata, or its covariance matrix.
+        p0: the start (k,). None means ones or, as in SciPy, a point inside the bounds.
+        sigma: the standard deviations of ydata, or its covariance matrix. Infinity deletes a point.
         absolute_sigma: if False, pcov is scaled so that the reduced χ² is 1.
         check_finite: False skips the check of xdata. That of ydata is always made.
         bounds: `(lower, upper)` or a `scipy.optimize.Bounds`. Unlike in SciPy, a parameter that a
             bound holds has zero variance, equal bounds fix one, and p0 is moved inside.
-        full_output: also return `infodict` with "nfev" and "fvec", `mesg` and `ier`.
+        jac: `jac(xdata, *p)`, of shape (n, k). It is used if JAX cannot trace f.
+        full_output: also return `infodict`, `mesg` and `ier`. "nfev" counts evaluations of f
+            with its Jacobian.
         nan_policy: "omit" deletes points where xdata or ydata is NaN, in an eager call.
-        maxfev: most evaluations, each with its Jacobian. `max_nfev` is the same.
+        maxfev: most such evaluations. `max_nfev` is the same.
         noise: a noise model such as `vp.StudentT()`. A `sigma` then gives relative weights.
+        others: `loss` and `f_scale` give SciPy's robust objectives.
 
-    SciPy's other options are refused by name.
+    These options cannot change the minimum, and are ignored: `method`, a `jac` that names a kind
+    of differences, `ftol`, `xtol`, `gtol`, `x_scale`, `diag`, `factor`, `epsfcn`, `diff_step`,
+    `tr_solver`, `tr_options`, `jac_sparsity`, `verbose` and `workers`. The method is always
+    Levenberg–Marquardt, solved to about ten digits.
 
     >>> t = jnp.linspace(0, 4, 30)
     >>> def decay(t, size, rate, floor):
@@ -194,67 +251,50 @@ def curve_fit(
     [5000.0, 1.3, 20.0]
     """
     require_callable(f, "f", "f(xdata, *parameters)")
-    maxfev = others.pop("max_nfev", maxfev)
-    given = {"jac": jac, "method": None if method == "lm" else method, **others}
-    for name in (name for name, value in given.items() if value is not None):
-        advice = _TOLERANCES if name.endswith("tol") else _INSTEAD.get(name, "")
-        raise TypeError(f"vp.curve_fit does not take the option {name}. {advice}".strip())
-    if nan_policy not in (None, "raise", "omit"):
-        raise ValueError(f"nan_policy must be None, 'raise' or 'omit', got {nan_policy!r}.")
-    start, xdata = _start(f, p0), as_args(xdata)
-    if isinstance(xdata, tuple | list) and len({np.shape(row) for row in xdata}) == 1:
-        xdata = (jnp if any(map(is_traced, xdata)) else np).array(xdata)
-    xdata = as_floats(xdata) if is_array(xdata) else xdata
-    ydata, sigma = (as_floats(list(v) if isinstance(v, tuple) else v) for v in (ydata, sigma))
-    if not is_array(ydata):
-        raise TypeError("ydata must be an array. The call is curve_fit(f, xdata, ydata, p0).")
-    if nan_policy == "omit":
-        xdata, ydata, sigma = _without_nan(xdata, ydata, sigma)
-    is_checked = check_finite is not False and is_array(xdata) and not is_traced(xdata)
-    if is_checked and xdata.dtype.kind == "f" and not np.all(np.isfinite(xdata)):
-        raise ValueError("xdata is NaN or infinite. To leave NaN out, pass nan_policy='omit'.")
-    if ydata.size < len(start):
-        raise TypeError(f"There are {len(start)} parameters, but only {ydata.size} points.")
-
-    program = _traced(f, xdata, start, ydata)
-    is_linear = linear_entries(program.code, len(start))
-    linear, model = np.array(is_linear), _Formula(program, is_linear, "offset")
-    lower, upper = _bounds(bounds, len(start))
-    if linear.any():
-        limits = (lower[linear], upper[linear]) if _restricts(lower[linear], upper[linear]) else ()
-        model = Separable(_Formula(program, is_linear, "basis"), model, *limits)
-    box = (
-        Box(lower[~linear], upper[~linear]) if _restricts(lower[~linear], upper[~linear]) else None
-    )
-    noise, weights = _noise_and_weights(sigma, absolute_sigma, noise, ydata)
-    solver = LevenbergMarquardt(max_steps=as_count(maxfev, "maxfev")) if maxfev else None
-    reduced = objective(model, ydata.ravel(), xdata, noise, weights)
-    source = build(fit_task, Inputs(reduced, start[~linear], box, solver)).source
-    raise_for_bad_values(source)
-
-    order = np.argsort(np.argsort(linear, kind="stable"))
-    is_matrix = np.shape(sigma) == (ydata.size, ydata.size)
-    scales = 1 / noise.sigma if absolute_sigma and not is_matrix else weights
-    popt, pcov, white, status, steps = run(
-        _answer, source, order, scales, is_matrix and not absolute_sigma
-    )
-    message = ""
-    if not is_traced(popt):
-        status = Status(int(status))
-        if status != Status.CONVERGED:
-            raise_for_cause(source, Task.diagnose)
-            advice = status.message.replace("max_steps", "maxfev").replace("a vp.Box", "bounds")
-            raise RuntimeError(f"Optimal parameters not found: {status.name}. {advice}")
-        popt, pcov, white = jax.tree.map(np.array, (popt, pcov, white))
-        steps = int(steps)
-        message = status.message
-        if not np.all(np.isfinite(pcov)):
-            loose = np.flatnonzero(~np.isfinite(np.diagonal(pcov))).tolist()
-            warnings.warn(
-                f"The data do not determine the parameters at {loose}.", RuntimeWarning, 2
+    maxfev = others.pop("max_nfev", None) or maxfev
+    loss, f_scale = others.pop("loss", None), others.pop("f_scale", 1.0)
+    read.check_options(method, jac, nan_policy, others)
+    if callable(jac) and others.get("col_deriv"):
+        jac = functools.partial(lambda rows, *arguments: np.transpose(rows(*arguments)), jac)
+    is_eager = not is_tracing()
+    with jax.enable_x64(is_eager or jax.enable_x64.value):
+        given, xdata = xdata, read.read_xdata(xdata)
+        ydata, sigma, p0 = map(read.as_numbers, (ydata, sigma, p0))
+        if not is_array(ydata) or not is_numeric(ydata):
+            raise TypeError("ydata must be an array. The call is curve_fit(f, xdata, ydata, p0).")
+        if nan_policy == "omit":
+            xdata, ydata, sigma = read.without_nan(xdata, ydata, sigma)
+        if ydata.size == 0:
+            raise ValueError("ydata is empty.")
+        is_checked = nan_policy == "raise" or check_finite is not False
+        read.check_finite_values(xdata if is_checked else None, ydata, nan_policy)
+        if noise is not None and (absolute_sigma or read.is_covariance(sigma, ydata)):
+            raise ValueError(
+                "With noise, sigma can only be relative weights. Give noise the scale."
             )
-    return (
-        (popt, pcov, {"nfev": steps + 1, "fvec": white}, message, 1)
-        if full_output
-        else (popt, pcov)
-    )
+        noise = _noise(loss, f_scale, noise)
+        if noise is not None and read.is_covariance(sigma, ydata):
+            raise ValueError("A robust loss takes sigma as standard deviations, not as a matrix.")
+        limits = read.read_bounds(bounds, read.count_parameters(f, p0))
+        start = read.default_start(*limits) if p0 is None else p0.ravel()
+        max_steps = as_count(maxfev, "maxfev") if maxfev else None
+        options = noise, max_steps, (False, False), bool(absolute_sigma)
+        curve = Curve(None, xdata, ydata, start, limits, sigma, *options)
+        # As in SciPy, a black box gets a frame or another object as it was given.
+        given = (
+            xdata
+            if isinstance(given, list | tuple) or is_array(given) or nan_policy == "omit"
+            else given
+        )
+        found = _solve_any(f, jac, given, curve, bool(full_output))
+    if is_traced(found.status):
+        success = found.status == Status.CONVERGED
+        found, message = found._replace(parameters=jnp.where(success, found.parameters, np.nan)), ""
+    else:
+        found, message = (
+            (found if is_traced(found.parameters) else _checked(found)),
+            Status(int(found.status)).message,
+        )
+    if not full_output:
+        return found.parameters, found.covariance
+    return found.parameters, found.covariance, _information(found, method), message, 1

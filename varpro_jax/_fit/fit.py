@@ -1,19 +1,35 @@
 """`fit`."""
 
+import dataclasses
 from typing import Any
 
 from varpro_jax._fit.result import Fit
 from varpro_jax._jax.inputs import PyTree, as_floats
+from varpro_jax._jax.namespace import on_host
 from varpro_jax._jax.running import run
-from varpro_jax._jax.source import build
+from varpro_jax._jax.source import Built, Ready, build
 from varpro_jax._jax.trees import Packed
 from varpro_jax._optimize.constraints import Constraint
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import raise_for_bad_values, raise_for_cause, report
+from varpro_jax._problem.black_box import BlackBox
 from varpro_jax._problem.estimate import Inputs, diagnose, estimate, fit_task
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.prior import Prior
+
+
+def kept_at(built: Built, x: PyTree) -> Built:
+    """A black box may change after the fit, so its value and Jacobian at x are kept."""
+    if not isinstance(built.result, Ready):
+        return built
+    task = built.result()
+    if not isinstance(task.problem.forward, BlackBox):
+        return built
+    with on_host():
+        forward = task.problem.forward.keeping(task.problem.coordinates.flatten(x))
+    problem = dataclasses.replace(task.problem, forward=forward)
+    return Built(built.inputs, Ready(dataclasses.replace(task, problem=problem)))
 
 
 def fit(
@@ -32,10 +48,12 @@ def fit(
 
     It minimises −log L(x, θ̄(x)), where θ̄(x) holds the model's coefficients and the noise's unknown
     parameters at their best for that x. The result is differentiable to any order in y, args, the
-    weights, bounds and whatever the model closes over.
+    weights, bounds and whatever the model closes over, except at a minimum on a kink of the model
+    or where its own derivative is NaN. The derivative is then NaN.
 
     Args:
-        model: a function `model(x, args)` shaped like y, or a model such as `vp.Separable`.
+        model: a function `model(x, args)` shaped like y, or a model such as `vp.Separable`. One
+            that JAX cannot trace, as in NumPy, is differenced, which needs an eager call.
         x0: the start, any pytree of real or complex numbers.
         y: the data: a real or complex array, or a list or dict of datasets.
         args: passed on to the model. Arrays and floats in it can change without compiling again.
@@ -62,4 +80,4 @@ def fit(
     raise_for_bad_values(source)
     found = run(estimate, source, before_compiling=lambda: raise_for_cause(source, Task.diagnose))
     report(found.status, found.steps, source, lambda task: diagnose(task, found.x))
-    return Fit(*found, Packed.of(built))
+    return Fit(*found, Packed.of(kept_at(built, found.x)))

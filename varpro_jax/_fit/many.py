@@ -13,19 +13,21 @@ import jax
 import numpy as np
 
 from varpro_jax._fit.batch import Batch, Rows, all_fits, merged
+from varpro_jax._fit.fit import kept_at
 from varpro_jax._fit.result import Fit
 from varpro_jax._fit.workers import run_in_chunks
 from varpro_jax._jax.inputs import PyTree, as_floats, is_array, is_traced
-from varpro_jax._jax.program import trace
-from varpro_jax._jax.running import compiled, is_tracing
+from varpro_jax._jax.namespace import map_rows, on_host
+from varpro_jax._jax.program import Program, trace
+from varpro_jax._jax.running import compiled, is_host_only, is_tracing, to_device
 from varpro_jax._jax.sharding import mapped_over_devices
-from varpro_jax._jax.source import Built, copied
+from varpro_jax._jax.source import Built, build, copied
 from varpro_jax._jax.trees import Packed, take
 from varpro_jax._optimize.constraints import Constraint
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import ConvergenceWarning, Status, raise_for_cause
-from varpro_jax._problem.estimate import Inputs, fit_task
+from varpro_jax._problem.estimate import Inputs, estimate, fit_task
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.prior import Prior
@@ -36,7 +38,10 @@ _CHUNK_POINTS = {False: 2**17, True: 2**23}  # on a CPU, and on an accelerator
 
 
 class ManyInputs(NamedTuple):
-    """The inputs of many fits, and the same as a batch with its rows."""
+    """The inputs of many fits, and the same as a batch with its rows.
+
+    For a black box there is no program, and the fits run one after another on the host.
+    """
 
     built: Built
     batch: Batch
@@ -58,7 +63,10 @@ def split_inputs(inputs: Inputs, batched: Sequence[str]) -> ManyInputs:
     shared = [None if name else leaf for leaf, name in zip(packed.dynamic, names, strict=True)]
     row = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in rows]
     try:
-        program = trace(fit_task, Packed(merged(shared, row), packed.static).unpack())
+        program = _task_program(
+            Packed(merged(shared, row), packed.static).unpack(),
+            lambda: Packed(merged(shared, take(rows, 0)), packed.static).unpack(),
+        )
     except (TypeError, ValueError) as error:
         error.add_note(
             f"fit_many sees {len(rows[0])} fits, along axis 0 of ys. Other arguments are "
@@ -66,6 +74,29 @@ def split_inputs(inputs: Inputs, batched: Sequence[str]) -> ManyInputs:
         )
         raise
     return ManyInputs(Built((inputs,), program), Batch(program, shared), rows)
+
+
+def _task_program(shapes: Inputs, first: Callable[[], Inputs]) -> Program | None:
+    try:
+        return trace(fit_task, shapes)
+    except Exception:
+        if is_tracing() or not is_host_only(Packed.of(build(fit_task, first()))):
+            raise
+    return None
+
+
+def _one_by_one(split: ManyInputs, progress: Callable[[int], None]) -> Fit:
+    static = Packed.of(split.built.inputs[0]).static
+
+    def one(row: Rows) -> Packed:
+        built = build(fit_task, Packed(merged(split.batch.shared, row), static).unpack())
+        found = estimate(built.source)
+        progress(1)
+        return Packed.of((found, Packed.of(kept_at(built, found.x))))
+
+    with on_host():
+        found, built = map_rows(one, [np.asarray(leaf) for leaf in split.rows]).unpack()
+    return Fit(*to_device(found), built)
 
 
 def _batched_names(inputs: Inputs, batched: Sequence[str]) -> list[str | None]:
@@ -108,6 +139,8 @@ def fit_batch(split: ManyInputs, chunk_size: Any, progress: Any, mesh: Any) -> F
         isinstance(chunk_size, numbers.Integral) and int(chunk_size) > 0
     ):
         raise ValueError(f"chunk_size must be None or a positive integer, got {chunk_size!r}.")
+    if batch.program is None:
+        return _one_by_one(split, _reporter(progress, len(rows[0])))
     device = jax.default_device.value or jax.devices()[0]
     device = mesh.devices.flat[0] if isinstance(mesh, jax.sharding.Mesh) else device
     wide = getattr(device, "platform", device) != "cpu"
@@ -140,12 +173,12 @@ def _per_fit(split: ManyInputs) -> Packed:
     return packed.keeping(is_row)
 
 
-def _report(fits: Fit, batch: Batch, rows: Rows) -> None:
+def _report(fits: Fit) -> None:
     if is_traced(fits.status) or not fits.status.is_fully_addressable:
         return
     counts = np.bincount(np.asarray(fits.status), minlength=len(Status))
     if counts[Status.INVALID_INPUT] == counts.sum():
-        raise_for_cause(batch.source(take(rows, 0)), Task.checks)
+        raise_for_cause(fits[0]._fitted.source, Task.checks)
     if failed := ", ".join(f"{counts[s]} {s.name}" for s in list(Status)[1:] if counts[s]):
         message = f"Of {counts.sum()} fits, some failed: {failed}. fits.status says which."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -198,5 +231,5 @@ def fit_many(
     reduced = objective(model, ys, args, noise, weights, prior, nan_policy)
     split = split_inputs(Inputs(reduced, as_floats(x0), constraint, solver), ["y", *names])
     fits = fit_batch(split, chunk_size, progress, mesh)
-    _report(fits, split.batch, split.rows)
+    _report(fits)
     return fits

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from varpro_jax._jax.inputs import PyTree, is_array, is_traced
-from varpro_jax._jax.program import Bound, Program
-from varpro_jax._jax.running import is_tracing, run, run_on_host
+from varpro_jax._jax.program import Bound, Program, is_same
+from varpro_jax._jax.running import is_host_only, is_tracing, run, run_on_host
 from varpro_jax._jax.source import Built
 from varpro_jax._jax.trees import Packed
 from varpro_jax._problem.forward import trace_features
@@ -35,6 +35,8 @@ def at_args(fit: Any, args: PyTree, algorithm: Callable[..., Any], *options: Any
     objective.as_model()  # refuses an implicit model
     if args is None:
         return fit._run(algorithm, None, *options)
+    if is_host_only(fit._built):
+        return fit._run(algorithm, args, *options)
     kept = _kept_if_changed(fit)
     if kept is not None:
         return _from_kept(fit, *kept, args, algorithm, options)
@@ -64,10 +66,7 @@ def _kept_if_changed(fit: Any) -> tuple[Program, PyTree] | None:
             now = _traced(objective, _typed_like(objective, kept), fit.x)
         except Exception:  # whatever it reads may be gone
             return kept.program, objective.args
-    pairs = zip(now.program.constants, kept.program.constants, strict=False)
-    if now.code == kept.code and all(_is_same(*pair) for pair in pairs):
-        return None
-    return kept.program, objective.args
+    return None if is_same(now.program, kept.program) else (kept.program, objective.args)
 
 
 def _typed_like(objective: FitObjective, kept: Bound) -> PyTree:
@@ -77,12 +76,6 @@ def _typed_like(objective: FitObjective, kept: Bound) -> PyTree:
     types = kept.code.input_types[first : first + len(packed.dynamic)]
     leaves = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
     return Packed(leaves, packed.static).unpack()
-
-
-def _is_same(now: Any, then: Any) -> bool:
-    if not isinstance(now.dtype, np.dtype):
-        now, then = map(jax.random.key_data, (now, then))
-    return now is then or np.array_equal(now, then, equal_nan=True)
 
 
 def _from_kept(

@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, Literal
@@ -12,7 +13,8 @@ from jax import Array
 from varpro_jax._fit.new_args import at_args
 from varpro_jax._jax.inputs import PyTree, as_args, as_floats, as_seed, is_traced
 from varpro_jax._jax.interpreter import to_host
-from varpro_jax._jax.running import can_use_host, run
+from varpro_jax._jax.namespace import map_rows
+from varpro_jax._jax.running import can_use_host, is_host_only, run, run_on_host, to_device
 from varpro_jax._jax.source import Built
 from varpro_jax._jax.trees import Packed
 from varpro_jax._optimize.status import succeeded
@@ -108,8 +110,11 @@ class Fit(eqx.Module):
             return Packed.of(function(own, Fitted(own.source, *found.unpack())))
 
         for _ in range(self.status.ndim):
-            one = jax.vmap(one)
-        return one(self._built, Packed.of((self.x, self._solved, self.status))).unpack()
+            one = functools.partial(map_rows, one)
+        inputs = self._built, Packed.of((self.x, self._solved, self.status))
+        if self.status.ndim and is_host_only(self._built):
+            return to_device(run_on_host(one, *inputs).unpack())
+        return one(*inputs).unpack()
 
     def _run(self, algorithm: Callable[..., Any], *options: Any, solves: int = 1) -> Any:
         return self._each(lambda _, fitted: run(algorithm, fitted, *options, solves=solves))

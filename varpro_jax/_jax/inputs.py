@@ -46,6 +46,8 @@ def _to_array(value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
     if is_array(value):
+        if isinstance(value, np.ndarray) and not value.dtype.isnative:  # as FITS files give
+            value = value.astype(value.dtype.newbyteorder("="))
         return np.asarray(value) if isinstance(value, np.matrix) else value
     if isinstance(value, list | range):
         if any(is_traced(item) for item in jax.tree.leaves(value)):
@@ -59,7 +61,7 @@ def _to_array(value: Any) -> Any:
                 return value.to_numpy(dtype=float, na_value=np.nan)
             except (TypeError, ValueError):
                 return array
-        return array
+        return _to_array(array)
     return value
 
 
@@ -71,17 +73,48 @@ def as_arrays(tree: PyTree) -> PyTree:
 def _needs_nothing(tree: PyTree) -> bool:
     """The common cases, which are worth a short cut in a small fit."""
     is_plain_array = type(tree) is np.ndarray or isinstance(tree, jax.Array)
-    return tree is None or (is_plain_array and getattr(tree.dtype, "kind", "") == "f")
+    return tree is None or (
+        is_plain_array and getattr(tree.dtype, "kind", "") == "f" and tree.dtype.isnative
+    )
+
+
+def with_arrays(tree: PyTree) -> PyTree:
+    """Convert just the columns and arrays in a user's module, whose lists may mean anything."""
+    leaves, structure = flatten(tree)
+    converted = [
+        _to_array(leaf) if hasattr(leaf, "dtype") and not hasattr(leaf, "columns") else leaf
+        for leaf in leaves
+    ]
+    is_same = all(new is old for new, old in zip(converted, leaves, strict=True))
+    return tree if is_same else structure.unflatten(converted)
+
+
+class Columns(dict[Any, Any]):
+    """The columns of a table, as items and as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"There is no column {name!r}, among {list(self)}.")
+        return self[name]
+
+
+jax.tree_util.register_pytree_with_keys(
+    Columns,
+    lambda table: ([(jax.tree_util.DictKey(k), v) for k, v in table.items()], tuple(table)),
+    lambda names, values: Columns(zip(names, values, strict=True)),
+)
 
 
 def as_args(tree: PyTree) -> PyTree:
-    """As `as_arrays`, but a data frame becomes a dict of its columns."""
+    """As `as_arrays`, but a data frame or a record array becomes a dict of its columns."""
     if _needs_nothing(tree):
         return tree
 
     def convert(leaf: Any) -> Any:
         if hasattr(leaf, "columns") and hasattr(leaf, "to_numpy"):
-            return {name: _to_array(leaf[name]) for name in leaf.columns}
+            return Columns({name: _to_array(leaf[name]) for name in leaf.columns})
+        if getattr(getattr(leaf, "dtype", None), "names", None):
+            return Columns({name: _to_array(np.asarray(leaf[name])) for name in leaf.dtype.names})
         return _to_array(leaf)
 
     return jax.tree.map(convert, tree, is_leaf=_is_number_list)
@@ -160,10 +193,13 @@ def require_broadcast(value: Any, shape: tuple[int, ...], name: str, target: str
     return xp.reshape(value, padded)
 
 
-def spread(value: PyTree, template: PyTree, name: str, target: str) -> list[Any]:
+def spread(
+    value: PyTree, template: PyTree, name: str, target: str, partial: bool = False
+) -> list[Any]:
     """One entry of `value` for each leaf of `template`.
 
-    Where `value` has a leaf or None in place of a subtree, it stands for that whole subtree.
+    Where `value` has a leaf or None in place of a subtree, it stands for that whole subtree. If it
+    may be `partial`, a key that it lacks stands for None.
     """
     structure: Any = jax.tree.structure(template)
     if structure.num_leaves == 0:
@@ -178,6 +214,12 @@ def spread(value: PyTree, template: PyTree, name: str, target: str) -> list[Any]
             return [value] * structure.num_leaves
         parts = list(value)
     else:
+        if partial and isinstance(value, dict) and isinstance(template, dict):
+            if unknown := [key for key in value if key not in template]:
+                raise ValueError(
+                    f"{name} has the key {unknown[0]!r}, but {target} has {list(template)}."
+                )
+            value = type(template)({key: value.get(key) for key in template})
         parts, given = eqx.tree_flatten_one_level(value)
         both_sequences = in_sequence and isinstance(value, list | tuple)
         if given != outline and not (both_sequences and len(parts) == len(branches)):
@@ -185,7 +227,9 @@ def spread(value: PyTree, template: PyTree, name: str, target: str) -> list[Any]
                 f"{name} must have the structure of {target}: expected {outline}, got {given}."
             )
     pairs = zip(parts, branches, strict=True)
-    return [entry for part, branch in pairs for entry in spread(part, branch, name, target)]
+    return [
+        entry for part, branch in pairs for entry in spread(part, branch, name, target, partial)
+    ]
 
 
 def leaf_names(tree: PyTree, name: str, keep: Callable[[Any], bool] = is_numeric) -> list[str]:
@@ -206,3 +250,11 @@ def as_seed(seed: Any) -> Any:
 def flatten(tree: PyTree, is_leaf: Callable[[Any], bool] | None = None) -> tuple[list[Any], Any]:
     """`jax.tree.flatten`, whose own annotation type checkers cannot resolve."""
     return jax.tree.flatten(tree, is_leaf)
+
+
+class TimesError(TypeError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The predictor holds dates or durations, and a model needs numbers. Choose an origin "
+            'and a unit, as in (t - t.min()) / np.timedelta64(1, "s").'
+        )

@@ -8,17 +8,15 @@ copies, so later changes to them alter nothing, and through which derivatives fl
 
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from varpro_jax._jax import fingerprint, interpreter
+from varpro_jax._jax import dependence, fingerprint, interpreter
 from varpro_jax._jax.cache import Cache
-from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.inputs import PyTree, TimesError
 from varpro_jax._jax.namespace import in_jax, xp
 from varpro_jax._jax.running import Traits, kernel, signature
 from varpro_jax._jax.trees import Node, Packed, static, zeros_of
@@ -65,17 +63,18 @@ class Code:
         returned = Traits(self.outputs[0])
         return max(self.cost.entries, returned.entries), self.is_costly or returned.needs_host
 
+    @functools.cached_property
+    def operations(self) -> frozenset[str]:
+        """The names of all the operations, at any depth."""
+        return dependence.operation_names(self.jaxpr)
+
     def depends_on(self, inputs: Sequence[bool]) -> list[bool]:
         """Which outputs may depend on the inputs that are marked."""
-        marked = set(itertools.compress(self.jaxpr.invars, inputs))
+        return dependence.of(self.jaxpr, tuple(inputs)).outputs
 
-        def is_marked(atom: Any) -> bool:
-            return type(atom) is not Literal and atom in marked
-
-        for equation in self.jaxpr.eqns:
-            if any(map(is_marked, equation.invars)):
-                marked.update(equation.outvars)
-        return [is_marked(atom) for atom in self.jaxpr.outvars]
+    def operations_on(self, inputs: Sequence[bool]) -> frozenset[str]:
+        """The names of the operations that depend on the marked inputs."""
+        return dependence.of(self.jaxpr, tuple(inputs)).operations
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -124,6 +123,18 @@ class Bound(Node):
     @property
     def code(self) -> Code:
         return self.program.code
+
+
+def is_same(now: Program, then: Program) -> bool:
+    """Whether two programs with concrete constants compute the same."""
+
+    def as_numbers(array: Any) -> Any:
+        return array if isinstance(array.dtype, np.dtype) else jax.random.key_data(array)
+
+    return now.code == then.code and all(
+        a is b or np.array_equal(as_numbers(a), as_numbers(b), equal_nan=True)
+        for a, b in zip(now.constants, then.constants, strict=True)
+    )
 
 
 def snapshot(value: Any) -> Any:
@@ -190,3 +201,15 @@ def explaining_mistakes() -> Iterator[None]:
             "vp.fit(model, x0, y, args). curve_fit calls f(xdata, *p)."
         )
         raise
+
+
+@contextlib.contextmanager
+def instead_of_tracing(failure: Exception) -> Iterator[None]:
+    """Around a first call on NumPy arrays. If that fails too, raise the error that says why."""
+    try:
+        yield
+    except Exception as error:
+        is_jax_code = isinstance(error, AttributeError) and getattr(error, "name", None) == "at"
+        is_same_fault = type(error) is type(failure) and not isinstance(failure, UntraceableError)
+        says_why = is_jax_code or is_same_fault or isinstance(failure, TimesError)
+        raise (failure if says_why else error) from None

@@ -193,6 +193,20 @@ def run_on_host(function: Callable[..., T], *arguments: Any) -> T:
         return function(*_on_arrays(canonical, arguments))
 
 
+class HostOnly:
+    """A leaf that marks a pytree as one that calls Python code which JAX cannot trace."""
+
+    def __reduce__(self) -> str:
+        return "HOST_ONLY"
+
+
+HOST_ONLY = HostOnly()
+
+
+def is_host_only(packed: Packed) -> bool:
+    return any(leaf is not None and leaf.value is HOST_ONLY for leaf in packed.static[1])
+
+
 class Traits:
     """What the user's traced functions among some arguments mean for the way to run."""
 
@@ -215,22 +229,37 @@ def run(
     *arguments: Any,
     solves: int = 1,
     before_compiling: Callable[[], Any] = tuple,
+    on_device: bool = True,
 ) -> T:
-    """Run an algorithm of so many solves in the way that suits it. The results are JAX arrays."""
+    """Run an algorithm of so many solves in the way that suits it.
+
+    The results are JAX arrays or, if they are not wanted `on_device`, NumPy's where possible.
+    """
     if xp.on_host:
         return function(*arguments)
-    packed, way = Packed.of(arguments), _FORCED.get()
-    staged = _staged(_STAGED, function, packed)
+    packed = Packed.of(arguments)
+    if is_host_only(packed) and not is_tracing():
+        staged = None
+    else:
+        staged = _staged(_STAGED, function, packed)
+    if staged is None or _suits_host(staged, packed, solves, before_compiling):
+        found = run_on_host(function, *arguments)
+        return to_device(found) if on_device else found
+    found = staged.in_xla(packed.dynamic)
+    return found if on_device or is_tracing() else _on_arrays(interpreter.to_host, found)
+
+
+def _suits_host(staged: _Staged, packed: Packed, solves: int, before_compiling: Any) -> bool:
+    way = _FORCED.get()
     is_repaid = staged.calls_on_host > _CALLS_TO_REPAY
     if way == "xla" or (is_repaid and way is None) or not can_use_host(packed.dynamic):
-        return staged.in_xla(packed.dynamic)
+        return False
     traits = Traits(packed.static[0])
-    if way is None and not traits.needs_host:
-        entries = max([traits.entries, *map(np.size, packed.dynamic)])
-        calls = staged.calls_on_host + solves * (1 + entries / _ENTRIES_PER_CALL)
-        if calls > _CALLS_TO_REPAY:
-            before_compiling()
-        staged.calls_on_host = calls
-        if calls > _CALLS_TO_REPAY:
-            return staged.in_xla(packed.dynamic)
-    return to_device(run_on_host(function, *arguments))
+    if way == "host" or traits.needs_host:
+        return True
+    entries = max([traits.entries, *map(np.size, packed.dynamic)])
+    calls = staged.calls_on_host + solves * (1 + entries / _ENTRIES_PER_CALL)
+    if calls > _CALLS_TO_REPAY:
+        before_compiling()
+    staged.calls_on_host = calls
+    return calls <= _CALLS_TO_REPAY

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from varpro_jax._jax.namespace import on_host
-from varpro_jax._jax.program import Bound, Program, snapshot, trace
-from varpro_jax._jax.running import can_use_host
+from varpro_jax._jax.program import Bound, Program, UntraceableError, snapshot, trace
+from varpro_jax._jax.running import can_use_host, is_tracing
 from varpro_jax._jax.trees import Node, Packed
 
 
@@ -61,7 +61,11 @@ def build(function: Callable[..., Any], *inputs: Any) -> Built:
     packed = copied(inputs)
     if not can_use_host(packed.dynamic):
         inputs = packed.unpack()
-        return Built(inputs, trace(function, *inputs))
+        try:
+            return Built(inputs, trace(function, *inputs))
+        except UntraceableError:
+            if is_tracing():  # otherwise the host may yet call it as a black box
+                raise
     inputs = Packed(map(_on_host, packed.dynamic), packed.static).unpack()
     with on_host():
         return Built(inputs, Ready(function(*inputs)))

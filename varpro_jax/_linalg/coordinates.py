@@ -134,14 +134,16 @@ class Coordinates(Node):
     def unflatten(self, z: Array) -> PyTree:
         return self.unravel(z * self.unit)
 
-    def broadcast(self, value: PyTree, name: str, default: float) -> Array:
+    def broadcast(self, value: PyTree, name: str, default: float, partial: bool = False) -> Array:
         """Ravel a scalar, or a pytree that broadcasts against x; None stands for `default`.
 
         A real value applies to both parts of a complex parameter.
         """
         template = self.unravel(self.unit)
         parts = [self.unit[:0]]
-        for entry, slot in zip(spread(value, template, name, "x"), self.slots, strict=True):
+        for entry, slot in zip(
+            spread(value, template, name, "x", partial), self.slots, strict=True
+        ):
             if slot is None:
                 continue
             entry = jax.tree.map(

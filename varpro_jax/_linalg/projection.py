@@ -9,6 +9,7 @@ once, with no call to LAPACK for a few columns.
 Arrays carry a leading batch axis: a basis is (b, n, p) and a target (b, n, m).
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -111,7 +112,7 @@ def _by_cholesky(basis: Array) -> tuple[Factors, Array]:
     return Factors(None, root * scale[..., None], null, norms, dead, no), trusted.all()
 
 
-def _by_gram_schmidt(basis: Array) -> Factors:
+def _by_gram_schmidt(basis: Array, tolerance: float) -> Factors:
     """The first stage for any basis. The rank is decided with each column scaled to length 1."""
     _, n, p = basis.shape
     peaks = xp.max(xp.abs(basis), axis=1)
@@ -120,7 +121,7 @@ def _by_gram_schmidt(basis: Array) -> Factors:
     norms = unit * xp.sqrt(abs_squared(basis / unit[:, None, :]).sum(axis=1))
     scale = xp.where(alive, norms, 1)
     scaled = xp.where(alive[:, None, :], basis / scale[:, None, :], 0)
-    transform, dropped, lengths = gram_schmidt(scaled, 4 * (p + n**0.25) * eps)
+    transform, dropped, lengths = gram_schmidt(scaled, max(4 * (p + n**0.25) * eps, tolerance))
 
     # Rounding leaves traces in rows that take no part, which a small scale would magnify.
     vectors = transform * dropped[:, None, :]
@@ -141,16 +142,22 @@ def rank_revealing(columns: Array, tolerance: float) -> tuple[Array, Array]:
     return when(~trusted, lambda _: gram_schmidt(columns, tolerance)[:2], found)
 
 
-def factorize(basis: Array) -> Factors:
-    """The factors of a basis, which do not depend on the units of its columns. No derivative."""
-    return _factorize(frozen(basis))
+def factorize(basis: Array, is_strict: bool = False) -> Factors:
+    """The factors of a basis, which do not depend on the units of its columns. No derivative.
+
+    If it `is_strict`, a direction that has under a quarter of its digits left counts as null.
+    """
+    return _FACTORIZE[is_strict](frozen(basis))
 
 
-@shared_trace
-def _factorize(basis: Array) -> Factors:
+def _factorize(is_strict: bool, basis: Array) -> Factors:
+    tolerance = epsilon(basis) ** 0.75 if is_strict else 0.0
     factors, trusted = _by_cholesky(basis)
-    factors = when(~trusted, lambda _: _by_gram_schmidt(basis), factors).following(basis)
+    factors = when(~trusted, lambda _: _by_gram_schmidt(basis, tolerance), factors).following(basis)
     return factors._replace(root=factors.root - matmul(factors.null, factors.root))
+
+
+_FACTORIZE = [shared_trace(functools.partial(_factorize, strict)) for strict in (False, True)]
 
 
 def pseudoinverse(basis: Array, factors: Factors) -> tuple[Array, Array]:

@@ -65,6 +65,10 @@ class Projection(abc.ABC):
     def normal_equations(self, jacobian: Features) -> NormalEquations:
         return NormalEquations.of(*map_rows(self.tangent, jacobian), self.residual)
 
+    def neglected(self, jacobian: Features, wanted: Any) -> Any:
+        """What `normal_equations` leaves out of JᵀJ to save time, if it is wanted."""
+        return 0
+
     def coef_change(self, change: Features) -> Arrays:
         """How the coefficients follow, apart from a term in the residual."""
         return []

@@ -16,7 +16,7 @@ from jax import Array
 
 from varpro_jax._data import Metric, weigh
 from varpro_jax._jax.derivatives import tangent_of, with_derivative
-from varpro_jax._jax.namespace import frozen, map_rows, xp
+from varpro_jax._jax.namespace import frozen, map_rows, when, xp
 from varpro_jax._linalg.bounded import bounded_least_squares
 from varpro_jax._linalg.dense import (
     abs_squared,
@@ -192,7 +192,7 @@ class BasisProjection:
             held = xp.where(free[..., None], 0 * frozen(found), found)
             free_design, rest = design * free[:, None, :], columns - matmul(design, held)
 
-        self.free, factors = free, factorize(free_design)
+        self.free, factors = free, factorize(free_design, is_strict=keep)
         self.factors = factors.following(free_design) if keep else factors
         if keep and solved is not None:
             coef = layout.to_batch(solved)
@@ -257,11 +257,17 @@ class BasisProjection:
             raw, residual = self._compressed(jacobian)
         else:
             raw, residual = map_rows(self._held_change, jacobian), self.residual
-        equations = self._projected(raw, residual)
-        if not self.exact:
-            return equations
-        turn = as_real_vector(map_rows(self._turn, jacobian), 1)
-        return equations._replace(matrix=equations.matrix + matmul(turn, turn.T))
+        return self._projected(raw, residual)
+
+    def neglected(self, jacobian: Terms, wanted: Any) -> Array:
+        """What Golub and Pereyra's second term adds to Kaufman's JᵀJ."""
+
+        def second_term(_: Array) -> Array:
+            turn = as_real_vector(map_rows(self._turn, jacobian), 1)
+            return matmul(turn, turn.T)
+
+        zero = np.zeros(2 * jacobian.basis.shape[:1], self.magnitude.dtype)
+        return when(self.exact or wanted, second_term, zero)
 
     def _projected(self, raw: Array, residual: Array) -> NormalEquations:
         """The normal equations from the changes (k, b, n, m) with the coefficients held."""
@@ -309,6 +315,8 @@ class BasisProjection:
 
         nulls = factors.null * self.free[..., None]
         sizes = xp.sum(xp.abs(nulls) * factors.norms[..., None], axis=1, keepdims=True)
+        shares = xp.abs(nulls) * factors.norms[..., None]  # of each column in each direction
+        nulls = xp.where((shares > epsilon(sizes) ** 0.5 * sizes) | (sizes == 0), nulls, 0)
         nulls = as_coef(nulls / positive_or(sizes, epsilon(sizes) ** 2), self._unwhitened)
         if layout.across.weights is not None:  # a column of y that has no data
             each = xp.eye(shape[1], dtype=self.dtype)[None] / epsilon(sizes) ** 2

@@ -16,7 +16,7 @@ from jax.extend.core import Literal
 from varpro_jax._jax.program import Code
 
 # Indices and conditions are integers or booleans, so what they depend on is nonlinear already.
-_AFFINE = frozenset(
+AFFINE = frozenset(
     """add add_any broadcast_in_dim complex concatenate conj copy copy_p cumsum dynamic_slice
     dynamic_update_slice fft gather imag neg pad real reduce_sum reshape rev scatter-add select_n
     slice split squeeze stack sub tile transpose unstack""".split()  # noqa: SIM905
@@ -91,7 +91,7 @@ def _is_affine(equation: Any) -> bool:
             jnp.issubdtype(options["new_dtype"], jnp.inexact)
             and jnp.finfo(options["new_dtype"]).bits >= 32
         )
-    return name in _AFFINE or (name == "integer_pow" and options["y"] == 1)
+    return name in AFFINE or (name == "integer_pow" and options["y"] == 1)
 
 
 @functools.lru_cache(maxsize=64)

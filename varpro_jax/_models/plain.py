@@ -10,7 +10,6 @@ from jax import Array
 from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import map_rows, xp
-from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.dense import as_real_vector, matmul, sum_of_squares
 from varpro_jax._linalg.factorizations import gram
 from varpro_jax._models.base import (
@@ -26,10 +25,6 @@ from varpro_jax._models.base import (
 
 class Plain(Model):
     function: Callable[[PyTree, PyTree], PyTree]
-
-    @property
-    def is_traced(self) -> bool:
-        return isinstance(self.function, Node)
 
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         return one_for_each(self.function(x, args), structure, "model(x, args)")

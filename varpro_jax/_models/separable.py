@@ -10,7 +10,7 @@ from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, as_floats, broadcasts, require_callable, spread
 from varpro_jax._jax.namespace import xp
-from varpro_jax._jax.trees import Node, as_function, static
+from varpro_jax._jax.trees import as_function, static
 from varpro_jax._models.base import (
     Features,
     LinearPart,
@@ -49,7 +49,8 @@ class Separable(Model):
             a positive semi-definite matrix (p, p). With Gaussian noise of one unknown level it is
             added to the RSS, and otherwise to −2 log-likelihood.
         jacobian: "kaufman" drops the term of the exact "golub-pereyra" Jacobian that is
-            proportional to the residual. Both give the exact gradient, so the same minimum.
+            proportional to the residual, until progress is slow without it. Both give the exact
+            gradient, so the same minimum.
 
     >>> t = jnp.linspace(0, 4, 30)
     >>> model = vp.Separable(lambda rates, t: jnp.exp(-t[:, None] * rates))
@@ -83,10 +84,6 @@ class Separable(Model):
         self.basis, self.offset = as_function(basis), as_function(offset)
         self.lower, self.upper, self.penalty = as_floats((lower, upper, penalty))
         self.jacobian = jacobian
-
-    @property
-    def is_traced(self) -> bool:
-        return isinstance(self.basis, Node) and isinstance(self.offset, Node)
 
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         bases = one_for_each(self.basis(x, args), structure, "basis(x, args)", shared=True)
@@ -218,6 +215,11 @@ class _EachDataset(Projection):
             part.normal_equations(terms) for part, terms in zip(self.parts, jacobian, strict=True)
         ]
         return jax.tree.map(lambda *terms: sum(terms), *each)
+
+    def neglected(self, jacobian: Features, wanted: Any) -> Any:
+        return sum(
+            part.neglected(own, wanted) for part, own in zip(self.parts, jacobian, strict=True)
+        )
 
     def coef_change(self, change: Features) -> Arrays:
         return [part.coef_change(terms) for part, terms in zip(self.parts, change, strict=True)]

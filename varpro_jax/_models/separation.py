@@ -14,6 +14,7 @@ from varpro_jax._jax.program import trace
 from varpro_jax._jax.running import can_use_host
 from varpro_jax._jax.trees import Node, as_function, static
 from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._models.golub_pereyra import Terms
 from varpro_jax._models.linearity import linear_entries
 from varpro_jax._models.separable import Separable
 
@@ -51,11 +52,14 @@ class Split(Node):
         return self.at(nonlinear, args)
 
     def basis(self, nonlinear: Array, args: PyTree) -> Array:
+        return self.terms(nonlinear, args).basis
+
+    def terms(self, nonlinear: Array, args: PyTree) -> Terms:
         units = np.eye(sum(self.is_linear), dtype=nonlinear.dtype)
-        _, push = jax.linearize(lambda c: self.at(nonlinear, args, c), 0 * units[0])
+        offset, push = jax.linearize(lambda c: self.at(nonlinear, args, c), 0 * units[0])
         if len(units) > 8:
-            return jax.vmap(push, out_axes=-1)(units)
-        return xp.stack([push(unit) for unit in units], axis=-1)
+            return Terms(jax.vmap(push, out_axes=-1)(units), offset)
+        return Terms(xp.stack([push(unit) for unit in units], axis=-1), offset)
 
 
 class _Part(eqx.Module):

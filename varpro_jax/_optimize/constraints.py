@@ -87,7 +87,8 @@ class Constraint(eqx.Module):
 class Box(Constraint):
     """The bounds lower ≤ x ≤ upper. Equal bounds fix a parameter.
 
-    Each bound is a number, or a pytree that broadcasts against x; None means no bound. A start
+    Each bound is a number, or a pytree that broadcasts against x; None, or a key
+    left out of a dict, means no bound. A start
     outside the box is moved onto it, and the function is never evaluated outside it.
 
     >>> sol = vp.minimize(lambda x, _: jnp.sum((x - 2) ** 2), [0, 0], constraint=vp.Box(0, [1, 5]))
@@ -101,8 +102,8 @@ class Box(Constraint):
     upper: PyTree = eqx.field(default=None, converter=as_floats)
 
     def region(self, coordinates: Coordinates) -> Bounds:
-        lower = coordinates.broadcast(self.lower, "Box.lower", -np.inf)
-        upper = coordinates.broadcast(self.upper, "Box.upper", np.inf)
+        lower = coordinates.broadcast(self.lower, "Box.lower", -np.inf, partial=True)
+        upper = coordinates.broadcast(self.upper, "Box.upper", np.inf, partial=True)
         return Bounds(lower / coordinates.unit, upper / coordinates.unit)
 
 

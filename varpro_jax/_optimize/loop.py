@@ -66,6 +66,7 @@ class Task(Node):
                 f"solver must be a solver such as vp.LBFGS(), got {solver!r}."
                 + (" Add the parentheses." if isinstance(solver, type) else "")
             )
+        problem = problem.within(region) if region.is_box else problem
         return cls(problem, region, solver.prepared(problem, region), start, problem.first_warm())
 
     def checks(self) -> Iterator[Check]:
@@ -150,7 +151,11 @@ class Task(Node):
         if isinstance(self.problem, LeastSquaresProblem):
             # On a plateau, such as a peak far from the data, the model ignores x altogether.
             ignored = xp.all(free & (newton.scale == 0)) & (point.size > point.rounding)
-            unproven = unproven | (ignored & (point.x.size > 0) & self.problem.is_small)
+            unproven = unproven | (
+                ignored
+                & (self.problem.is_small and not self.problem.ignores_x)
+                & (point.x.size > 0)
+            )
         elif self.region.is_box:
             # Far enough down an endless slope, every step is small beside x.
             slope = xp.abs(xp.sum(xp.where(free, point.gradient * point.x, 0)))

@@ -17,8 +17,8 @@ from varpro_jax._jax.inputs import PyTree, real_dtype
 from varpro_jax._jax.memory import fits_in_memory
 from varpro_jax._jax.namespace import when, xp
 from varpro_jax._jax.program import trace_with
-from varpro_jax._jax.running import Traits, kernel
-from varpro_jax._jax.trees import Node
+from varpro_jax._jax.running import Traits, is_host_only, kernel
+from varpro_jax._jax.trees import Node, Packed
 from varpro_jax._linalg.coordinates import SMALL, Coordinates
 from varpro_jax._linalg.dense import columns_of, epsilon, positive_or
 from varpro_jax._optimize.constraints import Region
@@ -62,6 +62,15 @@ class Problem(Node):
     def evaluate(self, x: Array, warm: PyTree) -> Point:
         """The value and gradient."""
 
+    def within(self, region: Region) -> "Problem":
+        """The same problem, knowing where its function may be evaluated."""
+        return self
+
+    @property
+    def ignores_x(self) -> bool:
+        """Whether x has no effect by the function's very form, and not by being on a plateau."""
+        return False
+
     def first_warm(self) -> PyTree:
         return None
 
@@ -94,7 +103,8 @@ class Problem(Node):
     @property
     def is_costly(self) -> bool:
         """Whether the user's function takes so long to compile that it must be only once."""
-        return Traits(jax.tree.structure(self)).needs_host
+        packed = Packed.of(self)
+        return is_host_only(packed) or Traits(packed.static[0]).needs_host
 
     @property
     def is_small(self) -> bool:
@@ -139,8 +149,10 @@ class Problem(Node):
 
     # The cheapest good curvature. Least-squares problems give the Gauss–Newton matrix.
 
-    def with_curvature(self, x: Array, warm: PyTree, last: Point | None = None) -> Point:
-        """`last` is the previous point, whose matrix may be kept if it still holds."""
+    def with_curvature(
+        self, x: Array, warm: PyTree, last: Point | None = None, is_slow: Any = False
+    ) -> Point:
+        """The matrix of the `last` point may be kept, and a slow solve may get a better one."""
         return self.with_hessian(x, warm)
 
     def curvature_product(self, point: Point, region: Region) -> Operator:

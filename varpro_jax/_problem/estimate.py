@@ -4,18 +4,22 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import tangent_of, with_derivative
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import frozen
+from varpro_jax._jax.namespace import frozen, select, when
+from varpro_jax._jax.running import is_host_only
 from varpro_jax._jax.source import Source
+from varpro_jax._jax.trees import Packed
 from varpro_jax._models.base import Features
 from varpro_jax._optimize.constraints import Constraint, Region, place
 from varpro_jax._optimize.derivative import differentiable, failed_derivatives
-from varpro_jax._optimize.loop import Best, Task
+from varpro_jax._optimize.loop import Best, LoopState, Task
 from varpro_jax._optimize.solvers.base import Solver
+from varpro_jax._optimize.solvers.bundle import Bundle
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
 from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
@@ -35,8 +39,10 @@ class Inputs(NamedTuple):
 def fit_task(inputs: Inputs) -> Task:
     objective, x0, constraint, solver = inputs
     coordinates, region, start = place(x0, constraint, objective.dtype(x0))
-    problem = objective.problem(coordinates, None)
-    if solver is None and (region.is_subspace or not problem.suits_dense):
+    problem = objective.problem(coordinates, None, start)
+    if solver is None and is_host_only(Packed.of(problem)):
+        solver = _DENSE
+    elif solver is None and (region.is_subspace or not problem.suits_dense):
         solver = GaussNewtonCG()
     elif solver is None:
         solver = _DENSE if region.is_box else ProjectedQuasiNewton()
@@ -44,6 +50,7 @@ def fit_task(inputs: Inputs) -> Task:
 
 
 _DENSE = LevenbergMarquardt()
+_BUNDLE_STEPS = 300
 
 
 class Solved(NamedTuple):
@@ -72,12 +79,29 @@ class Estimates(NamedTuple):
 
 def estimate(source: Source) -> Estimates:
     task = source()
-    state = task.run()
-    return estimates_at(task, state.best, state.steps)
+    return estimates_at(task, task.run())
 
 
-def estimates_at(task: Task, best: Best, steps: Array) -> Estimates:
+def _past_kinks(task: Task, best: Best, steps: Array) -> tuple[Best, Array, Array]:
+    """After a stall, try whether the minimum is on a kink. Also gives whether it is."""
+    problem: Any = task.problem
+    may_have_kinks = getattr(problem.forward, "may_have_kinks", False) and best.x.size
+    if not (may_have_kinks and task.region.is_box and problem.is_small):
+        return best, steps, np.False_
+
+    def again(_: Any) -> tuple[Best, Array, Array]:
+        solver = Bundle(max_steps=_BUNDLE_STEPS)
+        end = Task(problem, task.region, solver, best.x, best.warm).run()
+        settled = end.best.status == Status.CONVERGED
+        return select(settled, end.best, best), steps + end.steps, settled
+
+    # Where the solver stalled on a plateau or a saddle, the curvature is singular.
+    return when((best.status == Status.STALLED) & ~best.flat, again, (best, steps, np.False_))
+
+
+def estimates_at(task: Task, end: LoopState) -> Estimates:
     """The estimates at the end of a solve, as differentiable functions of its inputs."""
+    best, steps, is_on_kink = _past_kinks(frozen(task), end.best, end.steps)
     problem: Any = frozen(task.problem)
     theta, nuisance = best.warm, problem.nuisance
     everywhere = problem.final_features(best.x, theta, task.solver)
@@ -85,7 +109,7 @@ def estimates_at(task: Task, best: Best, steps: Array) -> Estimates:
     residual = nuisance.residual(features, theta.coef)
     ranks = nuisance.reported_ranks(features, theta)
     found = _moving(problem, best.x, features, everywhere, theta)
-    inputs = task.problem, task.region, best.status == Status.CONVERGED
+    inputs = task.problem, task.region, (best.status == Status.CONVERGED) & ~is_on_kink
     _, *outputs, theta = with_derivative(_estimates_rule, inputs, found)
     return Estimates(
         *outputs,
@@ -125,3 +149,4 @@ def diagnose(task: Task, x: PyTree) -> Iterator[Check]:
     problem: Any = task.problem
     features = problem.masked(problem.forward(problem.coordinates.flatten(frozen(x))))
     yield from problem.nuisance.residual_checks(features)
+    yield from problem.slope_checks(problem.coordinates.flatten(frozen(x)))

@@ -1,24 +1,39 @@
 """A model's features as a function of the solver's coordinates, with their Jacobian."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import tangent_of, value_and_jacobian, with_derivative
 from varpro_jax._jax.inputs import PyTree, flatten, real_dtype
-from varpro_jax._jax.namespace import frozen
-from varpro_jax._jax.program import Bound, trace, trace_once
+from varpro_jax._jax.namespace import frozen, when, xp
+from varpro_jax._jax.program import Bound, Program, instead_of_tracing, trace, trace_once
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import Node
-from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._jax.widening import first_that_works, widened
+from varpro_jax._linalg.coordinates import SMALL, Coordinates
 from varpro_jax._linalg.dense import as_real_vector
 from varpro_jax._models.base import Features, Model
+from varpro_jax._models.linearity import AFFINE
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._problem.black_box import BlackBox
+from varpro_jax._problem.differences import repaired
 
 # Up to this many numbers, derivatives in them ignore a model that is NaN at deleted points.
 _MOST_IN_FORWARD_MODE = 16
+
+
+# A model made of only these has a finite derivative wherever it is finite itself.
+_REGULAR = AFFINE | {"mul", "dot_general", "exp", "sin", "cos", "tanh", "square"}
+_REGULAR |= {"convert_element_type", "max", "min", "lt", "le", "gt", "ge", "erf", "erfc"}
+_KINKED = frozenset(("abs", "max", "min", "clamp", "select_n", "reduce_max", "reduce_min", "cond"))
+_KINKED |= {"sort", "rem", "pure_callback"}
 
 
 class Forward(Node):
@@ -26,21 +41,74 @@ class Forward(Node):
 
     program: Bound
     coordinates: Coordinates
-
-    @classmethod
-    def of(cls, model: Model, args: PyTree, coordinates: Coordinates, structure: Any) -> "Forward":
-        x = coordinates.unravel(coordinates.unit)
-        return cls(trace_features(model, args, x, structure, coordinates.unit.dtype), coordinates)
+    region: Region = dataclasses.field(default_factory=Region)  # which differences must stay in
 
     @property
     def shapes(self) -> Features:
         return self.program.code.example
 
+    @property
+    def may_have_kinks(self) -> bool:
+        return not _KINKED.isdisjoint(self._operations_on_x)
+
+    @property
+    def ignores_x(self) -> bool:
+        return not any(self.program.code.depends_on(self._is_x))
+
+    @property
+    def _is_x(self) -> tuple[bool, ...]:
+        first = len(self.program.first)
+        return tuple(i >= first for i in range(len(self.program.code.input_types)))
+
+    @property
+    def _operations_on_x(self) -> frozenset[str]:
+        return self.program.code.operations_on(self._is_x)
+
+    def within(self, region: Region) -> "Forward":
+        return dataclasses.replace(self, region=frozen(region))
+
+    def at(self, program: Bound) -> "Forward":
+        """The same model, traced at other args."""
+        return dataclasses.replace(self, program=program)
+
     def __call__(self, z: Array) -> Features:
         return self.program(self.coordinates.unflatten(z))
 
     def with_jacobian(self, z: Array) -> tuple[Features, Features]:
-        return traced_jacobian(self, z)
+        """The features, and their derivative by each entry of z along a new first axis."""
+        features, jacobian = traced_jacobian(self, z)
+        code, is_small = self.program.code, 0 < z.size <= SMALL
+        if not is_small or (
+            not xp.on_host and (code.is_costly or self._operations_on_x <= _REGULAR)
+        ):
+            return features, jacobian
+        pairs = zip(jax.tree.leaves(features), jax.tree.leaves(jacobian), strict=True)
+        broken = [
+            xp.any(xp.isfinite(values) & ~xp.isfinite(rows.sum(axis=0))) for values, rows in pairs
+        ]
+
+        def repair(rows: Features) -> Features:
+            return repaired(frozen(self), self.region, frozen(z), frozen(features), rows)
+
+        return features, when(functools.reduce(xp.logical_or, broken), repair, jacobian)
+
+
+def forward_of(
+    model: Model, args: PyTree, coordinates: Coordinates, structure: Any, start: Array | None
+) -> Forward | BlackBox:
+    """The model traced or, failing that, as a black box, which is first called at the start."""
+    if getattr(model, "is_black_box", False):
+        return BlackBox.of(model, args, coordinates, structure, start)
+    x = coordinates.unravel(coordinates.unit)
+    try:
+        return Forward(
+            trace_features(model, args, x, structure, coordinates.unit.dtype), coordinates
+        )
+    except Exception as error:
+        if not xp.on_host or start is None:
+            raise
+        with instead_of_tracing(error):
+            return BlackBox.calling(model, args, coordinates, structure, start)
 
 
 traced_jacobian = kernel(value_and_jacobian)
@@ -49,22 +117,32 @@ traced_jacobian = kernel(value_and_jacobian)
 def trace_features(model: Model, args: PyTree, x: PyTree, structure: Any, dtype: Any) -> Bound:
     """The model's features as a function of x. `structure` is that of y."""
     tracer = trace_once if model.is_traced else trace
-    return tracer(_Features(structure, dtype), (model, args), x).with_first(model, args)
+
+    def attempt(places: frozenset[int]) -> Program:
+        program = tracer(_Features(structure, dtype, places), (model, args), x)
+        if places and "pure_callback" in program.code.operations:
+            raise TypeError("A simulator outside JAX gets its args as they are.")
+        return program
+
+    return first_that_works(attempt, args, np.dtype(dtype)).with_first(model, args)
 
 
 class _Features(NamedTuple):
     structure: Any
     dtype: Any
+    places: frozenset[int]  # of the leaves of args that are widened
 
     def __call__(self, given: tuple[Model, PyTree], x: PyTree) -> Features:
-        def widened(feature: Array) -> Array:
+        def in_type(feature: Array) -> Array:
             is_complex = jnp.iscomplexobj(feature)
             return feature.astype(
                 jnp.promote_types(self.dtype, "complex64" if is_complex else bool)
             )
 
         model, args = given
-        return jax.tree.map(widened, model.features(x, args, self.structure))
+        return jax.tree.map(
+            in_type, model.features(x, widened(args, self.places, self.dtype), self.structure)
+        )
 
 
 def in_forward_mode(function: Callable[[Any], PyTree], inputs: PyTree) -> PyTree:

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from varpro_jax._jax.inputs import (
     PyTree,
@@ -14,6 +15,7 @@ from varpro_jax._jax.inputs import (
     real_dtype,
     require_callable,
     warn_if_truncated,
+    with_arrays,
 )
 from varpro_jax._jax.sharding import left_to_compiler
 from varpro_jax._jax.trees import as_function
@@ -23,7 +25,7 @@ from varpro_jax._models.implicit import Implicit
 from varpro_jax._models.plain import Plain
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood
-from varpro_jax._problem.forward import Forward
+from varpro_jax._problem.forward import forward_of
 from varpro_jax._problem.implicit import implicit_problem
 from varpro_jax._problem.nuisance import NuisanceSolver
 from varpro_jax._problem.observations import Observations
@@ -54,7 +56,10 @@ class FitObjective(Reduced):
             )
         return self.model if isinstance(self.model, Model) else Plain(self.model)
 
-    def problem(self, coordinates: Coordinates, args: PyTree) -> FitProblem:
+    def problem(
+        self, coordinates: Coordinates, args: PyTree, start: Array | None = None
+    ) -> FitProblem:
+        """With a `start` at which to call it, the model may be a black box."""
         args = self.args if args is None else args
         real = coordinates.unit.dtype
         either = {False: real, True: jnp.promote_types(real, jnp.complex64)}
@@ -67,7 +72,7 @@ class FitObjective(Reduced):
             return implicit_problem(self.model, coordinates, args, measured, noise, prior)
         model, structure = self.as_model(), jax.tree.structure(self.y)
 
-        forward = Forward.of(model, args, coordinates, structure)
+        forward = forward_of(model, args, coordinates, structure, start)
         shapes = forward.shapes
         is_complex = any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves((shapes, self.y)))
         observations = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])
@@ -108,4 +113,5 @@ def objective(
         y = list(y)
     y, args, weights = left_to_compiler((as_floats(y), as_args(args), as_floats(weights)))
     warn_if_truncated(y, args)
-    return FitObjective(as_function(model), y, args, noise, weights, prior, nan_policy)
+    model, noise = with_arrays((as_function(model), noise))
+    return FitObjective(model, y, args, noise, weights, prior, nan_policy)

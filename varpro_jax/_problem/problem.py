@@ -4,11 +4,13 @@ One evaluation calls the model once for its features, solves for the coefficient
 parameters with those held, and forms the Gauss–Newton matrix of what is left.
 """
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 
 from varpro_jax._data import weigh
@@ -19,8 +21,10 @@ from varpro_jax._jax.namespace import cond, frozen, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import as_real_vector, diagonal, epsilon, matmul, sum_of_squares
 from varpro_jax._models.base import Features, NormalEquations, Projection
+from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
+from varpro_jax._problem.black_box import BlackBox
 from varpro_jax._problem.forward import in_forward_mode, traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
 from varpro_jax._problem.observations import Observations
@@ -30,6 +34,12 @@ from varpro_jax._reduce import NestedProblem
 _MOST_DENSE = 2000
 # From this many entries in J, forming JᵀJ is most of a step.
 _COSTLY = 2**18
+
+
+INFINITE_SLOPE = (
+    "The model's derivative by {} is infinite. Start elsewhere, delete that point, or fit a "
+    "parameter in which the model is smooth."
+)
 
 
 class Theta(NamedTuple):
@@ -69,6 +79,15 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     @property
     def has_weights(self) -> bool:
         return any(dataset.weights is not None for dataset in self.observations.datasets)
+
+    @property
+    def ignores_x(self) -> bool:
+        return getattr(self.forward, "ignores_x", False)
+
+    def within(self, region: Region) -> "FitProblem":
+        if region.is_whole or not hasattr(self.forward, "within"):
+            return self
+        return dataclasses.replace(self, forward=self.forward.within(region))
 
     def is_solved(self, features: Features) -> Any:
         """Whether any inner solve of the model itself succeeded."""
@@ -131,6 +150,8 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     def final_features(self, x: Array, theta: Nuisance, solver: Any = None) -> Features:
         """The features at the end of a solve. On the host, from a kernel that it has used."""
+        if isinstance(self.forward, BlackBox):
+            return self.forward(x)
         if xp.on_host and isinstance(solver, LevenbergMarquardt):
             return self.forward.with_jacobian(x)[0]
         if xp.on_host and self.is_costly and not self.has_weights:
@@ -197,10 +218,14 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             gradient = gradient + jax.grad(lambda x: 0.5 * sum_of_squares(self.prior(x)))(x)
         return point._replace(gradient=gradient), features
 
-    def with_curvature(self, x: Array, warm: Nuisance, last: Point | None = None) -> Point:
+    def with_curvature(
+        self, x: Array, warm: Nuisance, last: Point | None = None, is_slow: Any = False
+    ) -> Point:
         features, jacobian = self.features_and_jacobian(x)
         point, projection, weight = self._point(x, features, warm)
         matrix, gradient = self.normal_equations(x, projection, jacobian, weight)
+        if warm.coef and x.size:
+            matrix = matrix + weight * projection.neglected(jacobian, is_slow)
         is_steady = not warm.coef and all(d.is_smooth for d in self.nuisance.likelihood.densities)
         if last is not None and is_steady and self.dense_entries >= _COSTLY:
             # The last steps only polish x. The gradient must be new, but the matrix need not.
@@ -264,6 +289,20 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
                     yield Check(
                         ~xp.isfinite(values), "{} is NaN or infinite. Choose another x0.", name
                     )
+
+    def slope_checks(self, x: Array) -> Iterator[Check]:
+        """Where a finite model has a slope that differences confirm to be infinite."""
+        if not self.is_small:
+            return
+        features, jacobian = self.features_and_jacobian(x)
+        for values, rows in zip(*map(jax.tree.leaves, (features, jacobian)), strict=True):
+
+            def name(index: int, shape: tuple[int, ...] = rows.shape) -> str:
+                parameter, *point = np.unravel_index(index, shape)
+                where = ", ".join(map(str, point))
+                return f"{self.coordinates.name_of(int(parameter), 'x')} at point [{where}]"
+
+            yield Check(xp.isfinite(values) & ~xp.isfinite(rows), INFINITE_SLOPE, name)
 
     def outputs(
         self, x: Array, features: Features, everywhere: Features, theta: Nuisance

@@ -11,7 +11,6 @@ from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.program import Bound
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
-from varpro_jax._problem.forward import Forward
 from varpro_jax._uncertainty.posterior import AtSolution, Directions, Fitted, Posterior, along_rows
 
 
@@ -29,7 +28,7 @@ class Interval(NamedTuple):
 
 def _features_at(at: AtSolution, program: Bound | None) -> Any:
     """The model as a function of x: at the fit's own args, or traced at others."""
-    return at.problem.forward if program is None else Forward(program, at.problem.coordinates)
+    return at.problem.forward if program is None else at.problem.forward.at(program)
 
 
 def predict(fitted: Fitted, program: Bound | None) -> PyTree:

@@ -122,6 +122,8 @@ def _face_directions(problem: Any, region: Region, x: Array, theta: Nuisance) ->
 
 
 class Posterior(AtSolution):
+    is_ill_conditioned: Any = None
+
     def __init__(self, fitted: Fitted) -> None:
         super().__init__(fitted)
         problem, x, likelihood = self.problem, self.x, self.likelihood
@@ -208,6 +210,7 @@ class Posterior(AtSolution):
         along = self.along / positive_or(sizes, epsilon(raw))
         scaled = matmul(along, rows).T
         transform, dropped = rank_revealing(frozen(scaled), epsilon(raw) ** 0.75)
+        self.is_ill_conditioned = xp.any(xp.abs(transform) > 0.01 * epsilon(raw) ** -0.5)
         columns, root = orthonormalized(scaled, transform * ~dropped, dropped)
         nulls = frozen(matmul((transform * dropped).T, along))
         nulls = xp.where(xp.abs(nulls) > self.leak * xp.sum(xp.abs(along), axis=0), nulls, 0)
@@ -262,11 +265,30 @@ class Posterior(AtSolution):
 
     def x_errors(self) -> Array:
         errors = self.deviation(self.shared.x, self.nulls.x)
-        loose = xp.any(self.nulls.x != 0, axis=0) & self.success
+        loose = (xp.any(self.nulls.x != 0, axis=0) | self._is_unresolved(errors)) & self.success
         return xp.where(loose, np.inf, errors * self.problem.coordinates.unit)
 
+    def _is_unresolved(self, errors: Array) -> Any:
+        """The entries that a solver left short of the minimum, by more than their errors allow.
+
+        Normal equations cannot see a direction in which half the digits are lost.
+        """
+        if self.is_ill_conditioned is None:
+            return False
+        rows, has_prior = frozen(self.shared.x), self.problem.prior is not None
+        gradient = self.gradient * (1 if has_prior else frozen(self.precision))
+        step = matmul(matmul(rows, gradient), rows)
+        return self.is_ill_conditioned & (xp.abs(step) > 0.1 * errors)
+
     def coef_errors(self) -> Array:
-        return self.deviation(xp.concatenate([self.shared.coef, self.own]), self.nulls.coef)
+        errors = self.deviation(xp.concatenate([self.shared.coef, self.own]), self.nulls.coef)
+        loose = xp.any(self.nulls.coef[len(self.nulls.coef) - len(self.own) :] != 0, axis=0)
+        if self.is_ill_conditioned is not None and self.shared.coef.size:
+            loose = loose | (
+                self.is_ill_conditioned
+                & xp.any(self._is_unresolved(self.deviation(self.shared.x, self.nulls.x)))
+            )
+        return xp.where(loose & self.success, np.inf, errors)
 
     def covariance(self, joint: bool) -> Array:
         rows, errors = self.shared.x * self.problem.coordinates.unit, self.x_errors()

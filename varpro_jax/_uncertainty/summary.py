@@ -12,7 +12,7 @@ from jax import Array
 
 from varpro_jax._jax.inputs import PyTree, is_numeric
 from varpro_jax._jax.namespace import on_host, xp
-from varpro_jax._jax.running import run
+from varpro_jax._jax.running import is_host_only, run
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
 from varpro_jax._noise.likelihood import is_noise
@@ -23,6 +23,10 @@ from varpro_jax._uncertainty.posterior import AtSolution, Fitted, Posterior
 _MOST_ROWS = 20
 _MOST_LISTED = 6
 _STRONG_CORRELATION = 0.95
+UNDETERMINED_ADVICE = (
+    "Fix or remove some of them. If the predictor is far from zero, centre it, as in x - x.mean(). "
+    "In float32, try float64."
+)
 
 
 class Statistics(NamedTuple):
@@ -195,8 +199,8 @@ def _report(fit: Any, stats: Statistics) -> Report:
         lines.append("x is too large for a dense covariance. See fit.stderr(rank=...).")
     loose = np.flatnonzero(np.isinf(stats.errors))
     if loose.size:
-        lines.append(
-            f"The data do not determine {names.listed(loose)}. Fix some of them, or add a prior."
-        )
+        lines.append(f"The data do not determine {names.listed(loose)}. {UNDETERMINED_ADVICE}")
+    if is_host_only(fit._built):
+        lines.append("JAX could not trace the model, so derivatives came from finite differences.")
     headline = f"{status.name} after {int(fit.steps)} steps. {status.message}"
     return Report(headline, _rows(names, stats), lines + _correlations(names, stats.covariance))

@@ -47,6 +47,7 @@ class _State(NamedTuple):
     extent: Array  # the largest |x| so far, or infinity for an entry that started at zero
     correction: Array  # a secant estimate of what the Gauss–Newton matrix lacks of the Hessian
     stagnation: Stagnation
+    is_slow: Array  # the model has failed near a minimum, so a better one is worth its cost
 
 
 class DampedSolver(Solver):
@@ -57,7 +58,7 @@ class DampedSolver(Solver):
     is_approximate: ClassVar[bool]
 
     @abc.abstractmethod
-    def evaluate(self, problem: Problem, x: Array, last: Point) -> Point: ...
+    def evaluate(self, problem: Problem, x: Array, last: Point, is_slow: Array) -> Point: ...
 
     @abc.abstractmethod
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, Any]:
@@ -85,6 +86,7 @@ class DampedSolver(Solver):
             extent=positive_or(xp.abs(x), np.inf),
             correction=xp.zeros(2 * x.shape, x.dtype),
             stagnation=Stagnation.first(x),
+            is_slow=np.False_,
         )
 
     def step(
@@ -97,7 +99,7 @@ class DampedSolver(Solver):
         fresh: Array,
     ) -> Progress:
         state = select(fresh, self._first_state(point.x), state)
-        trial = self.evaluate(problem, state.proposal.target, point)
+        trial = self.evaluate(problem, state.proposal.target, point, state.is_slow)
         gain = measured_decrease(point, trial) / state.proposal.predicted
         accepted = fresh | (trial.usable & (state.proposal.predicted > 0) & (gain > 1e-4))
         old, point = point, select(accepted, trial, point)
@@ -115,6 +117,7 @@ class DampedSolver(Solver):
             ),
             extent=xp.maximum(state.extent, xp.abs(point.x)),
             stagnation=state.stagnation.after(old, point, newton),
+            is_slow=state.is_slow | (~fresh & (gain < 0.25) & _is_modest(newton.decrease, point)),
         )
         if self.is_approximate:
             correction = _secant_update(state.correction, old, point, free)
@@ -145,6 +148,11 @@ class DampedSolver(Solver):
         step = target - point.x
         predicted = -xp.sum(step * (point.gradient + 0.5 * matmul(matrix, step)))
         return _Proposal(target, predicted, predicted > 0.5 * newton.decrease)
+
+
+def _is_modest(decrease: Array, point: Point) -> Array:
+    """Whether most of the residual will remain, though the gain is more than rounding."""
+    return (decrease < 0.1 * point.size) & (decrease > 100 * point.rounding)
 
 
 def next_damping(damping: Array, gain: Array, rejections: Array) -> Array:
@@ -219,8 +227,8 @@ class LevenbergMarquardt(DampedSolver):
     first_damping: ClassVar[float] = 1e-3
     is_approximate: ClassVar[bool] = True
 
-    def evaluate(self, problem: Problem, x: Array, last: Point) -> Point:
-        return problem.with_curvature(x, last.warm, last)
+    def evaluate(self, problem: Problem, x: Array, last: Point, is_slow: Array) -> Point:
+        return problem.with_curvature(x, last.warm, last, is_slow)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, bool]:
         return curvature, False
@@ -243,7 +251,7 @@ class Newton(DampedSolver):
 
     max_steps: Any = eqx.field(default=500, converter=as_count, kw_only=True)
 
-    def evaluate(self, problem: Problem, x: Array, last: Point) -> Point:
+    def evaluate(self, problem: Problem, x: Array, last: Point, is_slow: Array) -> Point:
         return problem.with_hessian(x, last.warm)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, Array]:

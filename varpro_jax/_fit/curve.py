@@ -1,0 +1,132 @@
+"""One call of `curve_fit` as a task, and its answer in the order of f's parameters."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from varpro_jax._fit.curve_inputs import is_covariance
+from varpro_jax._fit.formula import Formula, TracedFormula, as_model
+from varpro_jax._jax.namespace import frozen, map_rows, xp
+from varpro_jax._jax.source import Ready, build
+from varpro_jax._jax.trees import Node, static
+from varpro_jax._linalg.dense import matmul, positive_or, sum_of_squares
+from varpro_jax._linalg.factorizations import inverse_cholesky
+from varpro_jax._noise.base import Noise
+from varpro_jax._noise.gaussian import Gaussian
+from varpro_jax._noise.losses import Loss
+from varpro_jax._optimize.constraints import Box
+from varpro_jax._optimize.face import irregular
+from varpro_jax._optimize.loop import Task
+from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
+from varpro_jax._problem.estimate import Inputs, estimate, fit_task
+from varpro_jax._problem.objective import FitObjective
+from varpro_jax._uncertainty.posterior import Fitted, Posterior
+
+
+class Curve(Node):
+    """The inputs, read and checked. Calling it gives the task, so it is a source of one."""
+
+    formula: Formula
+    xdata: Any
+    ydata: Array
+    start: Array
+    bounds: tuple[Array, Array]
+    sigma: Array | None
+    noise: Noise | None
+    max_steps: Any
+    is_bounded: tuple[bool, bool] = static()  # in the nonlinear parameters, and in the linear
+    is_absolute: bool = static()
+
+    @property
+    def is_covariance(self) -> bool:
+        return is_covariance(self.sigma, self.ydata)
+
+    @property
+    def weights(self) -> Array | None:
+        """Zero where sigma is infinite, which deletes the point."""
+        if self.sigma is None or self.is_covariance:
+            return None
+        return xp.broadcast_to(1 / self.sigma, self.ydata.shape).ravel()
+
+    def inputs(self) -> Inputs:
+        linear, (lower, upper) = np.array(self.formula.is_linear), self.bounds
+        model = as_model(
+            self.formula, (lower[linear], upper[linear]) if self.is_bounded[1] else None
+        )
+        box = Box(lower[~linear], upper[~linear]) if self.is_bounded[0] else None
+        noise = self.noise
+        if self.is_covariance:
+            noise = Gaussian(cov=self.sigma)
+        elif self.is_absolute and noise is None:
+            noise = Gaussian(1.0)
+        y = self.ydata.ravel()
+        objective = FitObjective(model, y, self.xdata, noise, self.weights, None, "raise")
+        solver = None if self.max_steps is None else LevenbergMarquardt(max_steps=self.max_steps)
+        return Inputs(objective, self.start[~linear], box, solver)
+
+    def __call__(self) -> Task:
+        return fit_task(self.inputs())
+
+    def source(self) -> Any:
+        """A noise model may hold the user's functions, which must be traced before a solve."""
+        if self.noise is None and isinstance(self.formula, TracedFormula):
+            return self
+        return build(Curve.__call__, self).source
+
+    def whiten(self, values: Array) -> Array:
+        """Along the last axis."""
+        if self.is_covariance:
+            return matmul(values, inverse_cholesky(self.sigma).T)
+        return (
+            values if self.sigma is None else xp.where(self.weights == 0, 0, values) * self.weights
+        )
+
+    def in_order(self, nonlinear: Array, linear: Array | None) -> Array:
+        """Values for the two kinds of parameter, joined along axis 0 in the order of f's."""
+        joined = nonlinear if linear is None else xp.concatenate([nonlinear, linear])
+        return joined[np.argsort(np.argsort(self.formula.is_linear, kind="stable"))]
+
+
+class Answer(NamedTuple):
+    parameters: Array  # at the best point, even after a failure
+    covariance: Array
+    residual: Array  # f − ydata, whitened
+    jacobian: Array | None  # of that
+    status: Array
+    steps: Array
+    nearby: tuple[Array, Array] | None  # parameters near the solution, and the values of f there
+
+
+def answer(source: Any, curve: Curve, with_jacobian: bool) -> Answer:
+    """`source` is None where it is the curve itself."""
+    source = Ready((source or curve)())
+    found = estimate(source)
+    posterior = Posterior(Fitted(source, found.x, found.solved, found.status))
+    parameters = curve.in_order(found.x, found.coef)
+    order = curve.in_order(np.arange(parameters.size), None)
+    covariance = posterior.covariance(found.coef is not None)[order][:, order]
+    residual, problem = curve.whiten(-found.residual), posterior.problem
+    is_loss = isinstance(found.noise, Loss)
+    if not curve.is_absolute and (curve.is_covariance or is_loss):
+        squares = sum_of_squares(residual)
+        if is_loss:
+            squares = (
+                2
+                * found.noise.scale**2
+                * problem.nuisance.likelihood.value(posterior.residual, posterior.theta.noise)
+            )
+        spare = problem.nuisance.likelihood.count() - parameters.size
+        covariance = covariance * xp.where(spare > 0, squares / positive_or(spare, 1), np.inf)
+    jacobian = nearby = None
+    if with_jacobian:
+        features, changes = problem.features_and_jacobian(posterior.x)
+        coef = posterior.theta.coef
+        rows = map_rows(lambda change: problem.nuisance.linear.predict(change, coef)[0], changes)
+        rows = rows / problem.coordinates.unit[:, None]
+        jacobian = curve.whiten(curve.in_order(rows, features[0].basis.T if coef else None)).T
+    if isinstance(curve.formula, TracedFormula) and not xp.on_host:
+        point = parameters + 1e-3 * irregular(parameters) * xp.where(parameters == 0, 1, parameters)
+        point = frozen(xp.clip(point, *curve.bounds))
+        nearby = point, frozen(curve.formula).values(point, frozen(curve.xdata))
+    return Answer(parameters, covariance, residual, jacobian, found.status, found.steps, nearby)

@@ -1,0 +1,228 @@
+"""The f of `curve_fit` as a model, with the parameters that it is linear in projected out.
+
+If JAX can trace f, linearity is proved from its operations. If not, f is a black box, which is
+probed at a few points, and what the probes suggest is verified at the solution.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.inputs import PyTree, as_floats, broadcasts
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.program import Program, trace
+from varpro_jax._jax.trees import Node, static
+from varpro_jax._jax.widening import first_that_works, widened
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._linalg.dense import epsilon
+from varpro_jax._models.base import Features, Model
+from varpro_jax._models.golub_pereyra import Terms
+from varpro_jax._models.linearity import linear_entries
+from varpro_jax._models.plain import Plain
+from varpro_jax._models.separable import Separable
+from varpro_jax._models.separation import Split
+from varpro_jax._optimize.face import irregular
+
+
+def _shaped_like(values: Any, shape: tuple[int, ...]) -> Any:
+    if values.shape == shape or not shape:
+        return values
+    if values.shape == () or broadcasts(values.shape, shape):
+        return xp.broadcast_to(values, shape)
+    raise ValueError(f"f(xdata, ...) returned shape {values.shape}, but ydata has shape {shape}.")
+
+
+class TracedFormula(Node):
+    program: Program
+    is_linear: tuple[bool, ...] = static()
+
+    @classmethod
+    def of(
+        cls, f: Callable[..., Any], xdata: Any, count: int, dtype: Any, shape: Any
+    ) -> "TracedFormula":
+        def attempt(places: frozenset[int]) -> Program:
+            def values(xdata: Any, parameters: tuple[Array, ...]) -> Array:
+                found = f(widened(xdata, places, dtype), *parameters)
+                return _shaped_like(jnp.asarray(as_floats(found)), shape)
+
+            return trace(values, xdata, (jax.ShapeDtypeStruct((), dtype),) * count)
+
+        program = first_that_works(attempt, xdata, dtype)
+        return cls(program, linear_entries(program.code, count))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.program.code.shapes.shape
+
+    def values(self, parameters: Array, xdata: Any) -> Array:
+        return self.program(xdata, tuple(parameters)).ravel()
+
+    def __call__(self, nonlinear: Array, xdata: Any) -> Any:
+        layout = Coordinates.of((0.0,) * len(self.is_linear), nonlinear.dtype)
+        split = Split(lambda p, xdata: self.program(xdata, p), layout, self.is_linear)
+        return split.terms(nonlinear, xdata) if any(self.is_linear) else split.at(nonlinear, xdata)
+
+
+class ProbedFormula:
+    """f = offset + basis @ c, with both found by calling f at a few values of c within bounds."""
+
+    def __init__(self, f: Any, jac: Any, xdata: Any, start: Any, bounds: Any, shape: Any) -> None:
+        self.f, self.jac, self.xdata, self.start, self.bounds = f, jac, xdata, start, bounds
+        self.shape = np.shape(first := _shaped_like(np.asarray(f(xdata, *start)), shape))
+        self.is_complex = np.iscomplexobj(first)
+        self.eps = epsilon(np.result_type(first, np.float32))
+        self.base, self.steps = np.clip(0.0, *bounds), np.zeros(len(start))
+        self.ignored: set[int] = set()
+        self.project(())
+
+    def project(self, linear: Sequence[int]) -> None:
+        self.is_linear = tuple(i in linear for i in range(len(self.start)))
+        self.linear, self.nonlinear = (
+            np.flatnonzero(np.array(self.is_linear) == k) for k in (1, 0)
+        )
+
+    def values(self, parameters: Any, xdata: Any = None) -> Any:
+        found = np.asarray(self.f(self.xdata, *parameters))
+        return np.array(
+            _shaped_like(found, self.shape), complex if self.is_complex else float
+        ).ravel()
+
+    def _columns(self, function: Callable[[Any], Any], nonlinear: Any) -> tuple[Any, Any]:
+        """The coefficient of each linear parameter in a function, and the rest."""
+        point = self.base.copy()
+        point[self.nonlinear] = nonlinear
+        origin = function(point)
+        columns = np.empty((*origin.shape, len(self.linear)), origin.dtype)
+        for j, i in enumerate(self.linear):
+            point[i] += self.steps[i]
+            columns[..., j] = (function(point) - origin) / self.steps[i]
+            point[i] = self.base[i]
+        return columns, origin - columns @ self.base[self.linear]
+
+    def __call__(self, nonlinear: Any, xdata: Any) -> Any:
+        basis, offset = self._columns(self.values, nonlinear)
+        return Terms(basis, offset) if len(self.linear) else offset
+
+    def jacobian(self, nonlinear: Any) -> Any:
+        def rows(parameters: Any) -> Any:
+            found = self.jac(self.xdata, *parameters)
+            found = found.toarray() if hasattr(found, "toarray") else np.asarray(found)
+            wanted = (math.prod(self.shape), len(parameters))
+            if found.size != math.prod(wanted) or (found.ndim == 2 and found.shape != wanted):
+                raise ValueError(f"jac returned shape {found.shape}, and must return {wanted}.")
+            return found.reshape(wanted).T[self.nonlinear] + 0.0
+
+        basis, offset = self._columns(rows, nonlinear)
+        return Terms(basis, offset) if len(self.linear) else offset
+
+    def probe(self, size: float) -> None:
+        """Project the parameters that f seems jointly affine in. `size` is that of the data."""
+        if self.is_complex:  # the coefficients would be complex too
+            return
+        spread = 0.01 * irregular(self.start) * np.where(self.start == 0, 1, self.start)
+        point = np.clip(self.start + spread, *self.bounds)  # where no term happens to vanish
+        linear: list[int] = []
+        for i in range(len(point)):
+            with contextlib.suppress(Exception):  # f may refuse a value that only a probe would try
+                linear += [i] * self._seems_linear(point, i, size)
+        while len(linear) > 1 and not self._holds_for(linear, point):
+            pairs = itertools.combinations(linear, 2)
+            products = {i for pair in pairs if not self._holds_for(pair, point) for i in pair}
+            linear = [i for i in linear if i not in products] if products else []
+        self.project(linear)
+
+    def _seems_linear(self, point: Any, i: int, size: float) -> bool:
+        lower, upper, base = self.bounds[0][i], self.bounds[1][i], self.base[i]
+
+        def at(value: float) -> Any:
+            return self.values(np.where(np.arange(len(point)) == i, value, point))
+
+        def inside(step: float) -> float:
+            ahead, behind = min(step, upper - base), min(step, base - lower)
+            return ahead if ahead >= behind else -behind
+
+        origin, step = at(base), inside(abs(point[i] - base) or 1.0)
+        effect = np.abs(at(base + step) - origin).max()
+        if step == 0 or not effect < np.inf:
+            return False
+        # A step that changes f by more than its size leaves no rounding in the column.
+        reach = max(size, np.abs(origin).max()) / effect if effect > 0 else 1e6
+        step = self.steps[i] = inside(abs(step) * min(max(reach, 1), 1e30) * 16)
+        change = at(base + step) - origin
+        trials = np.clip(base + step * np.array([-0.37, 0.021]), lower, upper)
+        allowed = 1000 * self.eps * (np.abs(origin) + np.abs(change)).max()
+        for value in (point[i], *trials):
+            if not np.abs(at(value) - origin - (value - base) / step * change).max() <= allowed:
+                return False
+        if not change.any():
+            self.ignored.add(i)
+        return bool(change.any())
+
+    def _holds_for(self, linear: Sequence[int], point: Any) -> bool:
+        self.project(linear)
+        point = point.copy()
+        shares = 0.6 + 0.3 * irregular(self.steps)
+        point[self.linear] = (self.base + shares * self.steps)[self.linear]
+        with contextlib.suppress(Exception):
+            return self.holds_at(point)
+        return False
+
+    def holds_at(self, parameters: Any) -> bool:
+        """Whether the projected form gives what f does."""
+        basis, offset = self._columns(self.values, parameters[self.nonlinear])
+        coef = parameters[self.linear]
+        miss = np.abs(offset + basis @ coef - self.values(parameters)).max()
+        return bool(miss <= 1000 * self.eps * (np.abs(offset) + np.abs(basis) @ np.abs(coef)).max())
+
+
+Formula = TracedFormula | ProbedFormula
+
+
+class _AsModel:
+    """What the two kinds of model below share. `formula` returns their features."""
+
+    formula: Any
+
+    @property
+    def is_traced(self) -> bool:
+        return isinstance(self.formula, TracedFormula)
+
+    @property
+    def is_black_box(self) -> bool:
+        return not self.is_traced
+
+    @property
+    def has_jacobian(self) -> bool:
+        return callable(self.formula.jac)
+
+    @property
+    def ignores_x(self) -> bool:
+        return self.formula.ignored.issuperset(self.formula.nonlinear)
+
+    def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
+        return [self.formula(np.atleast_1d(x) if xp.on_host else x, args)]
+
+    def jacobian_at(self, x: PyTree, args: PyTree) -> Features:
+        return [self.formula.jacobian(x)]
+
+
+class _Nonlinear(_AsModel, Plain):
+    formula = property(lambda self: self.function)
+
+
+class _Projected(_AsModel, Separable):
+    formula = property(lambda self: getattr(self.basis, "__wrapped__", self.basis))
+
+
+def as_model(formula: Formula, bounds: tuple[Any, Any] | None) -> Model:
+    """With these bounds on the linear parameters."""
+    if not any(formula.is_linear):
+        return _Nonlinear(formula)
+    return _Projected(formula, None, *(bounds or ()))
