@@ -55,3 +55,57 @@ def _circle(a, y):
 def test_agrees_with_differences(function):
     values = np.array(jax.jit(jax.vmap(function, (0, None)))(1.1 + 3e-4 * np.arange(-1, 2), Y))
     close(second_derivative(function, Y), np.diff(values, 2)[0] / 3e-4**2, 1e-3)
+
+
+def _root(a, y):
+    return vp.minimize(lambda x, _: jnp.exp(x) - (a + y) * x, 0.0, solver=vp.Newton()).x
+
+
+def test_a_minimum_in_a_loop_within_a_loop():
+    def total(a):
+        inner = lambda w: w * jax.lax.map(lambda y: _root(a, y), jnp.array([2.0, 3.0])).sum()
+        return jax.lax.map(inner, jnp.array([1.0, 0.5])).sum()
+
+    close(jax.jit(jax.hessian(total))(1.1), -1.5 * (1 / 3.1**2 + 1 / 4.1**2))
+
+
+@pytest.mark.slow
+def test_a_batch_under_cond_and_vmap_in_a_loop():
+    def rate(a, y):
+        def fitted():
+            return vp.fit_many(lambda k, t: jnp.exp(-k * t), 1.0, y[None], a * T).x[0]
+
+        return jax.vmap(lambda on: jax.lax.cond(on, fitted, lambda: 0.0))(jnp.ones(2, bool)).mean()
+
+    close(second_derivative(rate, np.exp(-2 * T)), 4 / 1.1**3)
+
+
+@pytest.mark.slow
+def test_nan_at_a_deleted_point_reaches_no_second_derivative():
+    t, y = np.array([1, 2, np.nan, 4]), np.array([2.1, 3.9, np.nan, 8.2])
+
+    def slope(s):
+        return vp.fit(lambda a, t: a * s * t, 1.0, y, t, nan_policy="omit").x
+
+    close(jax.jit(jax.grad(jax.grad(slope)))(1.0), 2 * 42.7 / 21)
+
+
+def test_an_external_model_keeps_its_rule():
+    slope = lambda x, dx, _: np.cos(x) * dx
+    sine = vp.external(lambda x, _: np.sin(x), slope, slope, 0.0)
+    looped = lambda a: jax.lax.map(lambda w: w * sine(a), jnp.array([1.0, 2.0])).sum()
+    close([jax.grad(looped)(1.1), jax.hessian(looped)(1.1)], [3 * np.cos(1.1), -3 * np.sin(1.1)])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [None, vp.StudentT(4.0)])
+def test_a_fit_and_its_gradient_in_shard_map(noise):
+    mesh, split = jax.make_mesh((1,), ("part",), axis_types=(jax.sharding.AxisType.Auto,)), jax.P("part")
+
+    def rate(y):
+        return vp.fit(vp.Separable(decays), START, y[0], T, noise).x[:1]
+
+    sharded = jax.shard_map(rate, mesh=mesh, in_specs=split, out_specs=split)
+    value, gradient = jax.jit(jax.value_and_grad(lambda y: sharded(y)[0]))(Y[None])
+    close(value, rate(Y[None])[0])
+    close(gradient[0] @ T, (rate([Y + 1e-5 * T]) - rate([Y - 1e-5 * T]))[0] / 2e-5, 1e-4)

@@ -8,6 +8,7 @@ import scipy.linalg
 
 import varpro_jax as vp
 from benchmarks.datasets import STREAK_START, streak, streak_basis, table
+from benchmarks.measured_models import HIPPIUS_START, hippius, hippius_basis_by_formula
 from benchmarks.nist_problems import FORMULAS, NistProblem
 from tests.common import close
 
@@ -96,3 +97,14 @@ def test_martin_marietta():
     close([*fit.x, fit.noise.dof, fit.noise.scale], [-0.007248, 1.26375, 2.8372, 0.050207], 2e-4)
     close(fit.log_likelihood, 71.81292, 1e-7)
     close(fit.stderr().x, [0.008167, 0.19016], 2e-4)
+
+
+@pytest.mark.slow
+def test_hippius_absorption():
+    axes, data, weights = hippius()
+    fit = vp.fit(vp.Separable(hippius_basis_by_formula), HIPPIUS_START, data, axes, weights=weights)
+    close(fit.rss, 4.651642e-3, 2e-7)
+    expected = [0.14751, 0.34630, 0.040640, 0.020010, 1.20260, 0.061710, 0.28502, -0.08065, 0.01340]
+    close(fit.x, expected, 0, 6e-6)
+    assert fit.steps < 60 and np.all((fit.stderr().x > 0) & (fit.stderr().x < 0.05))
+    assert "115910 data values" in fit.summary()

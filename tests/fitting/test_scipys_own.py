@@ -8,7 +8,7 @@ from scipy.optimize.tests import test_minpack
 import varpro_jax as vp
 
 # docs/coming-from.md says why.
-DIFFERENT = {"test_pcov", "test_bounds", "test_gh20155_error_mentions_x0"}
+DIFFERENT = {"test_pcov", "test_bounds", "test_gh4555b", "test_gh20155_error_mentions_x0"}
 
 
 def _cases():

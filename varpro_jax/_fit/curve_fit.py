@@ -95,7 +95,7 @@ def _solve(curve: Curve, with_jacobian: bool) -> Answer:
     found = run(answer, *inputs, before_compiling=check_start, on_device=False)
     if not is_traced(found.status) and found.status != Status.CONVERGED.value:
         nonlinear = found.parameters[~np.array(curve.formula.is_linear)]
-        raise_for_cause(source, lambda task: diagnose(task, nonlinear))
+        raise_for_cause(source, lambda task: diagnose(task, nonlinear, found.status))
     return found
 
 

@@ -79,5 +79,5 @@ def fit(
     source = built.source
     raise_for_bad_values(source)
     found = run(estimate, source, before_compiling=lambda: raise_for_cause(source, Task.diagnose))
-    report(found.status, found.steps, source, lambda task: diagnose(task, found.x))
+    report(found.status, found.steps, source, lambda task: diagnose(task, found.x, found.status))
     return Fit(*found, Packed.of(kept_at(built, found.x)))

@@ -130,5 +130,7 @@ def multistart(
     found = Multistart(fits[order], values, counts)
     if not is_traced(order):
         best = found.best
-        report(best.status, None, best._fitted.source, lambda task: diagnose(task, best.x))
+        report(
+            best.status, None, best._fitted.source, lambda task: diagnose(task, best.x, best.status)
+        )
     return found

@@ -112,7 +112,7 @@ def _from_kept(
 
     sample = np.arange(length)[::-1] // 2
     whole, part = (at(args, errors.predict) for args in (old, points(before, sample)))
-    if not np.allclose(np.take(whole, sample, axis), part, 1e-5, 0, equal_nan=True):
+    if not np.allclose(np.take(np.asarray(whole), sample, axis), part, 1e-5, 0, equal_nan=True):
         raise ValueError(_CHANGED)
 
     def piece(first: int) -> Any:

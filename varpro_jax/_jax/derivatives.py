@@ -17,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from varpro_jax._jax.inputs import PyTree, flatten
+from varpro_jax._jax.manual_axes import axes_of, varying
 from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.trees import Packed
 
@@ -99,7 +100,7 @@ def _jvp(values: Any, tangents: Any, *, rule: Any, count: int) -> tuple[list[Any
     if any(tangent is not None for tangent in moving[count:]):
         changes = rule([*results, *values[count:]], moving, count)
     return results, [
-        change.astype(result.dtype)
+        varying(change.astype(result.dtype), axes_of(result))
         if change is not None and eqx.is_inexact_array(result)
         else ad.Zero(jax.typeof(result).to_tangent_aval())
         for result, change in zip(results, changes, strict=True)
@@ -130,6 +131,7 @@ def with_derivative(rule: Callable[[Any, Any, Any], Any], inputs: PyTree, result
         return result
     given, found = Packed.of(inputs), Packed.of(frozen(result))
     values = [jnp.asarray(value) for value in (*found.dynamic, *given.dynamic)]
+    values[: len(found.dynamic)] = varying(values[: len(found.dynamic)], axes_of(values))
     flat = _Rule(rule, given.static, found.static)
     results = _derivative.bind(*values, rule=flat, count=len(found.dynamic))
     return Packed(results, found.static).unpack()

@@ -18,6 +18,8 @@ import scipy.special
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from varpro_jax._jax.manual_axes import axes_of, varying
+
 T = TypeVar("T")
 
 _NUMPY: dict[str, Any] = {"on_host": True, "special": scipy.special}
@@ -77,7 +79,8 @@ def shared_trace(function: Callable[..., T]) -> Callable[..., T]:
 
 def while_loop(proceed: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     if not xp.on_host:
-        return jax.lax.while_loop(proceed, step, state)
+        axes = axes_of(state, lambda: (proceed(state), step(state)))
+        return jax.lax.while_loop(proceed, lambda s: varying(step(s), axes), varying(state, axes))
     while proceed(state):
         state = step(state)
     return state
@@ -86,7 +89,8 @@ def while_loop(proceed: Callable[[T], Any], step: Callable[[T], T], state: T) ->
 def repeat(count: int, step: Callable[[Any, T], T], state: T) -> T:
     """`state = step(i, state)` for each i below `count`."""
     if not xp.on_host:
-        return jax.lax.fori_loop(0, count, step, state)
+        axes = axes_of(state, lambda: step(0, state))
+        return jax.lax.fori_loop(0, count, lambda *s: varying(step(*s), axes), varying(state, axes))
     for index in range(count):
         state = step(index, state)
     return state
@@ -94,7 +98,10 @@ def repeat(count: int, step: Callable[[Any, T], T], state: T) -> T:
 
 def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
     if not xp.on_host:
-        return jax.lax.cond(condition, if_true, if_false)
+        axes = axes_of(condition, if_true, if_false)
+        return jax.lax.cond(
+            condition, lambda: varying(if_true(), axes), lambda: varying(if_false(), axes)
+        )
     return if_true() if condition else if_false()
 
 
@@ -114,7 +121,7 @@ def when(condition: Any, update: Callable[[T], T], state: T) -> T:
     def updated() -> T:
         return select(condition, update(state), state)
 
-    return jax.lax.cond(_anywhere.bind(condition), updated, lambda: state)
+    return cond(_anywhere.bind(condition), updated, lambda: state)
 
 
 def select(condition: Any, if_true: T, if_false: T) -> T:

@@ -17,6 +17,7 @@ import numpy as np
 from varpro_jax._jax import dependence, fingerprint, interpreter
 from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.inputs import PyTree, TimesError
+from varpro_jax._jax.manual_axes import all_axes, axes_of, varying
 from varpro_jax._jax.namespace import in_jax, xp
 from varpro_jax._jax.running import Traits, kernel, signature
 from varpro_jax._jax.trees import Node, Packed, static, zeros_of
@@ -102,7 +103,9 @@ class Program(Node):
 
     def on_leaves(self, inputs: Sequence[Any]) -> Any:
         pairs = zip(inputs, self.code.input_types, strict=True)
-        inputs = [jax.numpy.asarray(value, wanted.dtype) for value, wanted in pairs]
+        inputs = [
+            varying(jax.numpy.asarray(v, wanted.dtype), axes_of(wanted)) for v, wanted in pairs
+        ]
         return Packed(self.code.evaluate(self.constants, inputs), self.code.outputs).unpack()
 
     def with_first(self, *arguments: Any) -> "Bound":
@@ -156,6 +159,8 @@ def trace(function: Callable[..., Any], *example: Any) -> Program:
 
     # NumPy's scalars are taken as Python's, which do not widen a float32 model.
     leaves = [float(leaf) if isinstance(leaf, float) else leaf for leaf in packed.dynamic]
+    if axes := all_axes():  # the inputs may come to vary, and a jaxpr's types are fixed
+        leaves = varying([jax.numpy.zeros_like(leaf) for leaf in leaves], axes)
     with in_jax(), explaining_mistakes():
         closed = jax.make_jaxpr(flat)(*leaves)
         key = fingerprint.Key((fingerprint.of_jaxpr(closed), outputs[0]))

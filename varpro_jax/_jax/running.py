@@ -22,6 +22,7 @@ from jax.extend.core import get_opaque_trace_state
 from varpro_jax._jax import interpreter
 from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.manual_axes import all_axes
 from varpro_jax._jax.memory import current_limit
 from varpro_jax._jax.namespace import in_jax, on_host, xp
 from varpro_jax._jax.trees import Packed
@@ -123,7 +124,7 @@ _KERNELS: Cache[_Staged] = Cache(256)
 def signature(packed: Packed) -> Hashable:
     """All that tracing may depend on."""
     types = [(getattr(v, "shape", ()), getattr(v, "dtype", type(v))) for v in packed.dynamic]
-    return packed.static, tuple(types), jax.enable_x64.value, current_limit()
+    return packed.static, tuple(types), jax.enable_x64.value, current_limit(), all_axes()
 
 
 def _staged(cache: Cache[_Staged], function: Callable[..., Any], packed: Packed) -> _Staged:

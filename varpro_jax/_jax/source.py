@@ -50,10 +50,16 @@ def _on_host(leaf: Any) -> Any:
     )
 
 
+def _copy(leaf: Any) -> Any:
+    if isinstance(leaf, float | complex):  # NumPy's scalars too
+        return float(leaf) if isinstance(leaf, float) else complex(leaf)
+    return snapshot(leaf)
+
+
 def copied(inputs: Any) -> Packed:
     """The inputs, safe from later writes. Python's numbers stay so, as they have no precision."""
     packed = Packed.of(inputs)
-    leaves = [v if isinstance(v, float | complex) else snapshot(v) for v in packed.dynamic]
+    leaves = [_copy(leaf) for leaf in packed.dynamic]
     return Packed(leaves, packed.static)
 
 

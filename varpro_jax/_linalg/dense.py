@@ -12,6 +12,7 @@ from jax import Array
 
 from varpro_jax._jax.derivatives import with_derivative
 from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.manual_axes import axes_of, varying
 from varpro_jax._jax.namespace import frozen, map_rows, xp
 
 # Along an axis this short, XLA is faster with explicit sums, which it can fuse, than with a product
@@ -139,7 +140,8 @@ def diagonal(matrix: Array) -> Array:
 
 def columns_of(operator: Callable[[Array], PyTree], like: Array, together: bool = True) -> PyTree:
     """A linear operator applied to each unit vector, stacked along a new first axis."""
-    return map_rows(operator, xp.eye(like.size, dtype=like.dtype), together=together)
+    units = varying(xp.eye(like.size, dtype=like.dtype), axes_of(like))
+    return map_rows(operator, units, together=together)
 
 
 def equilibrated(matrix: Array) -> tuple[Array, Array]:

@@ -56,6 +56,7 @@ class Projection(abc.ABC):
     residual: PyTree  # whitened, with the penalty's rows
     magnitude: Array  # the norm of the whitened terms that the residual is a difference of
     degenerate: Array
+    exact = False  # whether the user asked for all of JᵀJ at every step
     free_count: Any  # how many real coefficients the data determine
 
     @abc.abstractmethod
@@ -65,9 +66,13 @@ class Projection(abc.ABC):
     def normal_equations(self, jacobian: Features) -> NormalEquations:
         return NormalEquations.of(*map_rows(self.tangent, jacobian), self.residual)
 
-    def neglected(self, jacobian: Features, wanted: Any) -> Any:
-        """What `normal_equations` leaves out of JᵀJ to save time, if it is wanted."""
-        return 0
+    def neglected(self, jacobian: Features) -> Any:
+        """What `normal_equations` leaves out of JᵀJ to save time."""
+        return None
+
+    def coupling(self, jacobian: Features) -> Any:
+        """What it leaves out of the Hessian, but for the second derivatives of the features."""
+        return None
 
     def coef_change(self, change: Features) -> Arrays:
         """How the coefficients follow, apart from a term in the residual."""

@@ -16,7 +16,7 @@ from jax import Array
 
 from varpro_jax._data import Metric, weigh
 from varpro_jax._jax.derivatives import tangent_of, with_derivative
-from varpro_jax._jax.namespace import frozen, map_rows, when, xp
+from varpro_jax._jax.namespace import frozen, map_rows, xp
 from varpro_jax._linalg.bounded import bounded_least_squares
 from varpro_jax._linalg.dense import (
     abs_squared,
@@ -259,15 +259,25 @@ class BasisProjection:
             raw, residual = map_rows(self._held_change, jacobian), self.residual
         return self._projected(raw, residual)
 
-    def neglected(self, jacobian: Terms, wanted: Any) -> Array:
+    def neglected(self, jacobian: Terms) -> Array:
         """What Golub and Pereyra's second term adds to Kaufman's JᵀJ."""
+        turn = as_real_vector(map_rows(self._turn, jacobian), 1)
+        return matmul(turn, turn.T)
 
-        def second_term(_: Array) -> Array:
-            turn = as_real_vector(map_rows(self._turn, jacobian), 1)
-            return matmul(turn, turn.T)
+    def coupling(self, jacobian: Terms) -> Array:
+        """What the Hessian adds to Kaufman's JᵀJ, but for the second derivatives of the terms.
 
-        zero = np.zeros(2 * jacobian.basis.shape[:1], self.magnitude.dtype)
-        return when(self.exact or wanted, second_term, zero)
+        It is AᵀB + BᵀA − BᵀB, for B the second term and A what the projection takes from dΦ c.
+        """
+
+        def terms(change: Terms) -> tuple[Array, Array]:
+            return matmul(adjoint(self.factors.range), self._held_change(change)), self._turn(
+                change
+            )
+
+        inside, turn = (as_real_vector(rows, 1) for rows in map_rows(terms, jacobian))
+        mixed = matmul(inside, turn.T)
+        return mixed + mixed.T - matmul(turn, turn.T)
 
     def _projected(self, raw: Array, residual: Array) -> NormalEquations:
         """The normal equations from the changes (k, b, n, m) with the coefficients held."""

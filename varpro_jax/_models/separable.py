@@ -198,7 +198,7 @@ class _Coefficients(LinearPart):
 
 class _EachDataset(Projection):
     def __init__(self, parts: list[BasisProjection]) -> None:
-        self.parts = parts
+        self.parts, self.exact = parts, parts[0].exact
         self.coef = [part.coef for part in parts]
         self.rank = [part.rank for part in parts]
         self.residual = [part.residual for part in parts]
@@ -216,10 +216,11 @@ class _EachDataset(Projection):
         ]
         return jax.tree.map(lambda *terms: sum(terms), *each)
 
-    def neglected(self, jacobian: Features, wanted: Any) -> Any:
-        return sum(
-            part.neglected(own, wanted) for part, own in zip(self.parts, jacobian, strict=True)
-        )
+    def neglected(self, jacobian: Features) -> Any:
+        return sum(map(BasisProjection.neglected, self.parts, jacobian))
+
+    def coupling(self, jacobian: Features) -> Any:
+        return sum(map(BasisProjection.coupling, self.parts, jacobian))
 
     def coef_change(self, change: Features) -> Arrays:
         return [part.coef_change(terms) for part, terms in zip(self.parts, change, strict=True)]

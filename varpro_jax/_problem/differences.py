@@ -12,6 +12,7 @@ from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._linalg.dense import epsilon, identity, positive_or
 from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.face import irregular
 
 _MOST_TRIALS = 5
 
@@ -41,7 +42,7 @@ def _estimate(
             continue
         first, second = change(a) / a, change(b) / b
         slope = (first * b - second * a) / (b - a)
-        moved = counted & (first != 0)
+        moved = counted & ((first != 0) | (second != 0))
         size = np.abs(slope[moved]).max(initial=0)
         if size == 0:
             return _Estimate(slope, *((np.inf, 0.0) if moved.any() else (0.0, np.inf)))
@@ -83,18 +84,29 @@ def jacobian_by_differences(
     A step in proportion to the parameter does not suit a narrow peak at a large offset, or a
     parameter near zero. So each step is adjusted until truncation and rounding are both small.
     """
-    rows = np.empty((z.size, center.size), center.dtype)
-    for i, at in enumerate(z):
+    estimates = _estimates(function, z, center, bounds, eps)
+    if max((own.bend for own in estimates), default=0) > 1e-3:
+        # Differences across a kink mix its two sides. From just beside it they are all of one.
+        beside = np.clip(z + 20 * eps**0.5 * z * irregular(z), *bounds)
+        others = _estimates(function, beside, function(beside), bounds, eps)
+        estimates = min(estimates, others, key=lambda each: max(own.bend for own in each))
+    return np.array([own.slope for own in estimates], center.dtype).reshape(z.size, center.size)
 
-        def change(offset: float, i: int = i) -> Any:
+
+def _estimates(
+    function: Callable[[Any], Any], z: Any, center: Any, bounds: Any, eps: float
+) -> list[_Estimate]:
+    def along(i: int) -> _Estimate:
+        def change(offset: float) -> Any:
             moved = z.copy()
             moved[i] += offset
             return function(moved) - center
 
-        room = at - bounds[0][i], bounds[1][i] - at
-        estimate = functools.partial(_estimate, change, center, at, room=room, eps=eps)
-        rows[i] = _best_estimate(estimate, eps ** (1 / 3) * (abs(at) or 1.0), eps).slope
-    return rows
+        room = z[i] - bounds[0][i], bounds[1][i] - z[i]
+        estimate = functools.partial(_estimate, change, center, z[i], room=room, eps=eps)
+        return _best_estimate(estimate, eps ** (1 / 3) * (abs(z[i]) or 1.0), eps)
+
+    return [along(i) for i in range(z.size)]
 
 
 def repaired(

@@ -143,10 +143,11 @@ def _estimates_rule(inputs: Any, tangents: Any, found: tuple[Any, ...]) -> Any:
     return failed_derivatives(success, tangent_of(outcome, inputs[:2], tangents[:2])[1])
 
 
-def diagnose(task: Task, x: PyTree) -> Iterator[Check]:
+def diagnose(task: Task, x: PyTree, status: Any) -> Iterator[Check]:
     """What in the inputs made a fit fail at x."""
     yield from task.diagnose()
     problem: Any = task.problem
     features = problem.masked(problem.forward(problem.coordinates.flatten(frozen(x))))
     yield from problem.nuisance.residual_checks(features)
-    yield from problem.slope_checks(problem.coordinates.flatten(frozen(x)))
+    if status == Status.NONFINITE:
+        yield from problem.slope_checks(task.start)

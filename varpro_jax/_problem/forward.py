@@ -52,6 +52,11 @@ class Forward(Node):
         return not _KINKED.isdisjoint(self._operations_on_x)
 
     @property
+    def is_twice_differentiable(self) -> bool:
+        """Loops of unknown length and one-way rules would not allow it."""
+        return self._operations_on_x.isdisjoint(("while", "custom_vjp_call", "pure_callback"))
+
+    @property
     def ignores_x(self) -> bool:
         return not any(self.program.code.depends_on(self._is_x))
 

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._data import Arrays
+from varpro_jax._jax.derivatives import nan_unless
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import frozen, map_rows, xp
@@ -109,7 +110,7 @@ class AtSolution:
         )
 
     def unless_failed(self, tree: Any) -> Any:
-        return jax.tree.map(lambda a: a * xp.where(self.success, 1, np.nan), tree)
+        return jax.tree.map(lambda a: a * nan_unless(self.success, self.x), tree)
 
 
 @kernel
@@ -139,7 +140,7 @@ class Posterior(AtSolution):
         level = likelihood.one_level
         # What the information metric lacks of the maximum-likelihood 1/σ².
         self.precision = (
-            1.0
+            np.ones((), x.dtype)
             if level is None
             else 1 / level.variance(likelihood.value(self.residual, self.theta.noise))
         )
@@ -148,7 +149,9 @@ class Posterior(AtSolution):
             xp.round(leverage) if problem.prior is None else leverage
         )
         self.dof = xp.maximum(likelihood.count() - self.parameter_count, 0).astype(x.dtype)
-        self.inflation: Any = 1.0  # of the variances: n / (n − p) where they are estimated
+        self.inflation: Any = np.ones(
+            (), x.dtype
+        )  # of the variances: n / (n − p) where they are estimated
         self.is_studentized = all(density.estimates_variance for density in likelihood.densities)
         if self.is_studentized:
             self.inflation = likelihood.count() / positive_or(self.dof, 1)

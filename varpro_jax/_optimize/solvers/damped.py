@@ -127,7 +127,9 @@ class DampedSolver(Solver):
         proposal = self._propose(matrix + state.correction, point, region, state, newton)
 
         immobile = xp.all(xp.abs(proposal.target - point.x) <= epsilon(point.x) * xp.abs(point.x))
-        stuck = (immobile & ~accepted) | (rejections >= _MOST_REJECTIONS)
+        # Across a kink, ever shorter steps go to and fro, and gain nothing.
+        is_crawling = (state.stagnation.steps >= _MOST_REJECTIONS) & (state.damping > 1)
+        stuck = (immobile & ~accepted) | (rejections >= _MOST_REJECTIONS) | is_crawling
         converged = rule.has_converged(point, newton, state.stagnation, stuck)
         state = state._replace(proposal=proposal)
         return Progress(point, state, newton, converged, stuck, ~trial.usable, ~trial.inner_ok)

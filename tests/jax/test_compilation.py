@@ -10,26 +10,45 @@ import pytest
 
 import varpro_jax as vp
 from tests.common import CLEAN, RATES, START, T, Y, close, decays
+from varpro_jax._jax.running import forced
 
 
-def test_new_values_and_new_objects_trace_nothing():
-    traces = 0
+@pytest.fixture
+def compilations():
+    """Grows by an entry for each program that XLA compiles, with all solves compiled."""
+    seen = []
 
-    def basis(x, args):
-        nonlocal traces
-        traces += 1
-        return decays(x * args["speed"], args["t"])
+    def listen(event, seconds, **_):
+        seen.extend([event] * event.endswith("backend_compile_duration"))
 
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    with forced("xla"):
+        yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_new_values_and_new_functions_compile_nothing(compilations):
     def run(y, start, speed, box, solver, sigma):
+        model = vp.Separable(lambda x, args: decays(x * args["speed"], args["t"]))
         options = dict(noise=vp.Gaussian(sigma), constraint=box, solver=solver)
-        return vp.fit(vp.Separable(basis), start, y, {"t": T, "speed": speed}, **options)
+        return vp.fit(model, start, y, {"t": T, "speed": speed}, **options)
 
+    clean = jax.device_put(CLEAN)
     run(Y, START, 1.0, vp.Box(0, 10), vp.LevenbergMarquardt(), 1)
-    assert traces == 1
+    assert len(compilations) == 1
     solver = vp.LevenbergMarquardt(rtol=1e-9, max_steps=77)
-    fit = run(jnp.asarray(CLEAN), [1, 4], np.float64(0.5), vp.Box(0.1, 20.0), solver, 0.3)
-    assert traces == 1
+    fit = run(clean, [1, 4], np.float64(0.5), vp.Box(0.1, 20.0), solver, 0.3)
+    assert len(compilations) == 1
     close(fit.x, 2 * RATES)
+
+
+def test_a_small_fit_and_all_that_is_asked_of_it_compile_nothing(compilations):
+    with forced(None):
+        fit = vp.fit(vp.Separable(decays, lower=0), START, Y[:37], T[:37])
+        assert fit.success and "CONVERGED" in fit.summary()
+        fit.stderr(), fit.band(T), fit.interval()
+        vp.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), T[:36], Y[:36], [1, 1])
+    assert not compilations
 
 
 def test_reassigning_a_captured_variable_is_noticed():
@@ -56,19 +75,14 @@ def test_mutating_an_object_in_args_is_noticed():
     close(vp.minimize(function, 0.0, settings, vp.Newton()).x, 3)
 
 
-def test_a_new_partial_of_the_same_function_traces_nothing():
-    traces = []
-
+def test_a_new_partial_of_the_same_function_compiles_nothing(compilations):
     def function(x, _, target):
-        traces.append(1)
         return (x - target) ** 2
 
     for target in (1.0, 2.0):
-        close(
-            vp.minimize(functools.partial(function, target=target), 0.0, solver=vp.Newton()).x,
-            target,
-        )
-    assert len(traces) == 1
+        partial = functools.partial(function, target=target)
+        close(vp.minimize(partial, 0.0, solver=vp.Newton()).x, target)
+    assert len(compilations) == 1
 
 
 def test_import_changes_nothing_and_truncation_warns_once():
