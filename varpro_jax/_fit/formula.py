@@ -29,6 +29,7 @@ from varpro_jax._models.plain import Plain
 from varpro_jax._models.separable import Separable
 from varpro_jax._models.separation import Split
 from varpro_jax._optimize.face import irregular
+from varpro_jax._problem.differences import jacobian_by_differences
 
 
 def _shaped_like(values: Any, shape: tuple[int, ...]) -> Any:
@@ -87,40 +88,59 @@ class ProbedFormula:
         self.linear, self.nonlinear = (
             np.flatnonzero(np.array(self.is_linear) == k) for k in (1, 0)
         )
+        self.has_offset = True
+        self._points = self.base + np.vstack([0 * self.steps, np.diag(self.steps)[self.linear]])
 
-    def values(self, parameters: Any, xdata: Any = None) -> Any:
-        found = np.asarray(self.f(self.xdata, *parameters))
-        return np.array(
-            _shaped_like(found, self.shape), complex if self.is_complex else float
-        ).ravel()
+    def values(self, parameters: Any) -> Any:
+        found = self.f(self.xdata, *parameters)
+        if type(found) is not np.ndarray or found.shape != self.shape:
+            found = _shaped_like(np.asarray(found), self.shape)
+        return found.astype(complex if self.is_complex else float).ravel()
 
-    def _columns(self, function: Callable[[Any], Any], nonlinear: Any) -> tuple[Any, Any]:
-        """The coefficient of each linear parameter in a function, and the rest."""
-        point = self.base.copy()
-        point[self.nonlinear] = nonlinear
-        origin = function(point)
-        columns = np.empty((*origin.shape, len(self.linear)), origin.dtype)
-        for j, i in enumerate(self.linear):
-            point[i] += self.steps[i]
-            columns[..., j] = (function(point) - origin) / self.steps[i]
-            point[i] = self.base[i]
-        return columns, origin - columns @ self.base[self.linear]
+    def _samples(self, function: Callable[[Any], Any], nonlinear: Any) -> Any:
+        """A function with c at its base, and then with each entry of c stepped, along axis 0."""
+        points = self._points.copy()
+        points[:, self.nonlinear] = nonlinear
+        if self.has_offset or function != self.values:
+            return np.array([function(point) for point in points])
+        others = [function(point) for point in points[1:]]
+        return np.array([np.zeros_like(others[0]), *others])
+
+    def _features(self, samples: Any) -> Any:
+        if not len(self.linear):
+            return samples[0]
+        basis = (samples[1:] - samples[0]).transpose(*range(1, samples.ndim), 0) / self.steps[
+            self.linear
+        ]
+        return Terms(basis, samples[0] - basis @ self.base[self.linear])
 
     def __call__(self, nonlinear: Any, xdata: Any) -> Any:
-        basis, offset = self._columns(self.values, nonlinear)
-        return Terms(basis, offset) if len(self.linear) else offset
+        return self._features(self._samples(self.values, nonlinear))
 
-    def jacobian(self, nonlinear: Any) -> Any:
-        def rows(parameters: Any) -> Any:
-            found = self.jac(self.xdata, *parameters)
-            found = found.toarray() if hasattr(found, "toarray") else np.asarray(found)
-            wanted = (math.prod(self.shape), len(parameters))
-            if found.size != math.prod(wanted) or (found.ndim == 2 and found.shape != wanted):
-                raise ValueError(f"jac returned shape {found.shape}, and must return {wanted}.")
-            return found.reshape(wanted).T[self.nonlinear] + 0.0
+    def with_jacobian(self, nonlinear: Any) -> tuple[Any, Any]:
+        """The features are linear in the samples, so their Jacobian comes from that of those."""
+        samples = self._samples(self.values, nonlinear)
+        if callable(self.jac):
+            return self._features(samples), self._features(
+                self._samples(self._given_rows, nonlinear)
+            )
+        bounds = tuple(side[self.nonlinear] for side in self.bounds)
 
-        basis, offset = self._columns(rows, nonlinear)
-        return Terms(basis, offset) if len(self.linear) else offset
+        def flat(nonlinear: Any) -> Any:
+            return self._samples(self.values, nonlinear).ravel()
+
+        rows = jacobian_by_differences(flat, nonlinear, samples.ravel(), bounds, self.eps)
+        return self._features(samples), self._features(
+            rows.reshape(-1, *samples.shape).swapaxes(0, 1)
+        )
+
+    def _given_rows(self, parameters: Any) -> Any:
+        found = self.jac(self.xdata, *parameters)
+        found = found.toarray() if hasattr(found, "toarray") else np.asarray(found)
+        wanted = (math.prod(self.shape), len(parameters))
+        if found.size != math.prod(wanted) or (found.ndim == 2 and found.shape != wanted):
+            raise ValueError(f"jac returned shape {found.shape}, and must return {wanted}.")
+        return found.reshape(wanted).T[self.nonlinear] + 0.0
 
     def probe(self, size: float) -> None:
         """Project the parameters that f seems jointly affine in. `size` is that of the data."""
@@ -137,6 +157,8 @@ class ProbedFormula:
             products = {i for pair in pairs if not self._holds_for(pair, point) for i in pair}
             linear = [i for i in linear if i not in products] if products else []
         self.project(linear)
+        if linear:  # which saves a call, and is verified with the rest
+            self.has_offset = self._samples(self.values, point[self.nonlinear])[0].any()
 
     def _seems_linear(self, point: Any, i: int, size: float) -> bool:
         lower, upper, base = self.bounds[0][i], self.bounds[1][i], self.base[i]
@@ -176,7 +198,7 @@ class ProbedFormula:
 
     def holds_at(self, parameters: Any) -> bool:
         """Whether the projected form gives what f does."""
-        basis, offset = self._columns(self.values, parameters[self.nonlinear])
+        basis, offset = self(parameters[self.nonlinear], None)
         coef = parameters[self.linear]
         miss = np.abs(offset + basis @ coef - self.values(parameters)).max()
         return bool(miss <= 1000 * self.eps * (np.abs(offset) + np.abs(basis) @ np.abs(coef)).max())
@@ -189,6 +211,8 @@ class _AsModel:
     """What the two kinds of model below share. `formula` returns their features."""
 
     formula: Any
+    # Equinox would make each method a pytree, which takes longer than a call of f.
+    __getattribute__ = object.__getattribute__
 
     @property
     def is_traced(self) -> bool:
@@ -199,18 +223,15 @@ class _AsModel:
         return not self.is_traced
 
     @property
-    def has_jacobian(self) -> bool:
-        return callable(self.formula.jac)
-
-    @property
     def ignores_x(self) -> bool:
         return self.formula.ignored.issuperset(self.formula.nonlinear)
 
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         return [self.formula(np.atleast_1d(x) if xp.on_host else x, args)]
 
-    def jacobian_at(self, x: PyTree, args: PyTree) -> Features:
-        return [self.formula.jacobian(x)]
+    def with_jacobian(self, x: Array) -> tuple[Features, Features]:
+        features, jacobian = self.formula.with_jacobian(x)
+        return [features], [jacobian]
 
 
 class _Nonlinear(_AsModel, Plain):

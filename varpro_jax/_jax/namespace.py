@@ -23,6 +23,17 @@ from varpro_jax._jax.manual_axes import axes_of, varying
 T = TypeVar("T")
 
 _NUMPY: dict[str, Any] = {"on_host": True, "special": scipy.special}
+# On small arrays, these take a third of the time of NumPy's functions of the same name.
+for _name, _ufunc in (
+    ("sum", np.add),
+    ("max", np.maximum),
+    ("min", np.minimum),
+    ("all", np.logical_and),
+    ("any", np.logical_or),
+):
+    _NUMPY[_name] = functools.partial(
+        lambda reduce, a, axis=None, **rest: reduce(a, axis, **rest), _ufunc.reduce
+    )
 
 
 class _Namespace(threading.local):
@@ -124,9 +135,16 @@ def when(condition: Any, update: Callable[[T], T], state: T) -> T:
     return cond(_anywhere.bind(condition), updated, lambda: state)
 
 
+def choose(condition: Any, compute: Callable[[], T], otherwise: T) -> T:
+    """For work so small that XLA does best to do it always, while Python does best to skip it."""
+    if xp.on_host:
+        return compute() if condition else otherwise
+    return select(condition, compute(), otherwise)
+
+
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`xp.where` for each leaf of two pytrees."""
-    if xp.on_host and np.ndim(condition) == 0:
+    if xp.on_host and getattr(condition, "ndim", 0) == 0:
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 

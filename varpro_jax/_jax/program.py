@@ -150,10 +150,14 @@ def snapshot(value: Any) -> Any:
 
 def trace(function: Callable[..., Any], *example: Any) -> Program:
     """Trace a function of any pytrees. Their arrays and floats become inputs of the program."""
-    packed, outputs = Packed.of(example), []
+    packed, outputs, failures = Packed.of(example), [], []
 
     def flat(*leaves: Any) -> list[Any]:
-        result = Packed.of(function(*Packed(leaves, packed.static).unpack()))
+        try:
+            result = Packed.of(function(*Packed(leaves, packed.static).unpack()))
+        except Exception as error:  # raised below, as JAX takes long over an error that passes it
+            failures.append(error)
+            return []
         outputs.append(result.static)
         return result.dynamic
 
@@ -163,6 +167,8 @@ def trace(function: Callable[..., Any], *example: Any) -> Program:
         leaves = varying([jax.numpy.zeros_like(leaf) for leaf in leaves], axes)
     with in_jax(), explaining_mistakes():
         closed = jax.make_jaxpr(flat)(*leaves)
+        if failures:
+            raise failures.pop()
         key = fingerprint.Key((fingerprint.of_jaxpr(closed), outputs[0]))
     code = _CODES.get(key, lambda: Code(closed, outputs[0], key))
     return Program(code, [snapshot(constant) for constant in closed.consts])

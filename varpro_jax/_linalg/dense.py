@@ -48,15 +48,17 @@ def matmul(a: Array, b: Array) -> Array:
 
 def adjoint(matrix: Array) -> Array:
     swapped = matrix.swapaxes(-1, -2)
-    return swapped.conj() if np.iscomplexobj(matrix) else swapped
+    return swapped.conj() if matrix.dtype.kind == "c" else swapped
 
 
 def inner_products(left: Array, right: Array) -> Array:
     """leftᴴ right, for columns (..., n, p) and (..., n, q). It cannot be transposed."""
+    if xp.on_host:
+        return adjoint(left) @ right
     terms, count = left.shape[-2], left.shape[-1] * right.shape[-1]
     is_small = SHORT < terms <= _MOST_FUSED_TERMS and 0 < count <= 2 * _MOST_FUSED_SUMS
     is_real = not (np.iscomplexobj(left) or np.iscomplexobj(right))
-    if xp.on_host or not (is_small and is_real and left.shape[:-1] == right.shape[:-1]):
+    if not (is_small and is_real and left.shape[:-1] == right.shape[:-1]):
         return matmul(adjoint(left), right)
     steady = frozen(left)
     sums = _fused_sums(steady, steady if right is left else frozen(right))
@@ -126,7 +128,12 @@ def power_of_two(sizes: Array) -> Array:
 
 def identity(size: int, dtype: Any) -> Any:
     """A NumPy constant if it is small, which takes no time to trace."""
-    return np.eye(size, dtype=dtype) if size <= 100 else xp.eye(size, dtype=dtype)
+    return _small_identity(size, dtype) if size <= 100 else xp.eye(size, dtype=dtype)
+
+
+@functools.cache
+def _small_identity(size: int, dtype: Any) -> np.ndarray:
+    return np.eye(size, dtype=dtype)
 
 
 def diagonal(matrix: Array) -> Array:

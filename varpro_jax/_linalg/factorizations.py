@@ -4,6 +4,7 @@ On a CPU, LAPACK is given one matrix at a time, even under `vmap`. Its batched c
 for work that they queue on XLA's own threads, so two of them at once can wait for ever.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -74,10 +75,26 @@ def _lower_inverse(matrix: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(factor, unit, lower=True)
 
 
+def _lower_inverse_in_numpy(matrix: Any) -> Any:
+    size = matrix.shape[-1]
+    if matrix.size != size * size or not size:
+        return np.tril(np.linalg.inv(np.linalg.cholesky(matrix)))
+    factorize, invert = _routines(("potrf", "trtri"), matrix.dtype)
+    factor, failed = factorize(matrix.reshape(size, size), lower=True)
+    if failed:
+        raise np.linalg.LinAlgError
+    return invert(factor, lower=True)[0].reshape(matrix.shape)
+
+
+@functools.cache
+def _routines(names: tuple[str, ...], dtype: Any) -> Any:
+    return scipy.linalg.get_lapack_funcs(names, dtype=dtype)
+
+
 def _cholesky_solve_in_numpy(matrix: Array, rhs: Array) -> tuple[Any, Any]:
     if not len(matrix):
         return rhs, rhs
-    solve = scipy.linalg.lapack.dposv if matrix.dtype == np.float64 else scipy.linalg.lapack.sposv
+    (solve,) = _routines(("posv",), matrix.dtype)
     factor, solution, failed = solve(matrix, rhs)
     if failed:
         raise np.linalg.LinAlgError
@@ -93,9 +110,7 @@ eigh = _by_lapack(lambda a: tuple(np.linalg.eigh(a)), lambda a: tuple(jnp.linalg
 qr = _by_lapack(lambda a: tuple(np.linalg.qr(a)), lambda a: tuple(jnp.linalg.qr(a)))
 _inverse = _by_lapack(np.linalg.inv, jnp.linalg.inv)
 _cholesky_solve = _by_lapack(_cholesky_solve_in_numpy, _cholesky_solve_in_jax)
-_inverse_cholesky = _by_lapack(
-    lambda a: np.tril(np.linalg.inv(np.linalg.cholesky(a))), _lower_inverse
-)
+_inverse_cholesky = _by_lapack(_lower_inverse_in_numpy, _lower_inverse)
 
 
 def inverse(matrix: Array) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.checks import Check, all_pass
-from varpro_jax._jax.namespace import frozen, select, when, while_loop, xp
+from varpro_jax._jax.namespace import choose, frozen, select, when, while_loop, xp
 from varpro_jax._jax.running import compiled, kernel
 from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.dense import positive_or
@@ -108,14 +108,18 @@ class Task(Node):
             state.fresh,
         )
         point, best = progress.point, state.best
+        is_usable = point.usable
         steps = state.steps + xp.int32(~state.fresh)
-        status = self._status(progress, state.rule)
+        may_end = progress.converged | progress.stuck | ~is_usable
+        status = choose(
+            may_end, lambda: self._status(progress, state.rule), np.int32(Status.MAX_STEPS)
+        )
         ended = status != Status.MAX_STEPS
         flat = progress.newton.flat | point.degenerate
 
         margin = 4 * point.rounding + state.rule.rtol * point.size
-        beats_best = point.usable & (point.value < best.value - xp.where(state.on_trial, margin, 0))
-        supersedes = ~state.on_trial & (ended & (point.usable | xp.isinf(best.value)))
+        beats_best = is_usable & (point.value < best.value - xp.where(state.on_trial, margin, 0))
+        supersedes = ~state.on_trial & (ended & (is_usable | xp.isinf(best.value)))
         adopted = beats_best | supersedes
         best = select(
             adopted, Best(point.x, point.value, point.gradient, point.warm, status, flat), best
@@ -124,13 +128,13 @@ class Task(Node):
 
         # By symmetry, a descent from where two terms coincide never separates them. So from an
         # end point that may be a saddle, descend once more from beside it, and keep the better.
-        no_slope = xp.isfinite(point.value) & point.inner_ok & ~point.usable
-        suspect = ended & adopted & ((flat & point.usable) | (no_slope & (state.restarts == 0)))
+        no_slope = xp.isfinite(point.value) & point.inner_ok & ~is_usable
+        suspect = ended & adopted & ((flat & is_usable) | (no_slope & (state.restarts == 0)))
         restart = suspect & (state.restarts < _MOST_RESTARTS) & (point.x.size > 0)
-        best = best._replace(value=xp.where(adopted & ~point.usable, np.inf, best.value))
+        best = best._replace(value=xp.where(adopted & ~is_usable, np.inf, best.value))
         running = restart | (~ended & (steps < self.solver.max_steps))
         unproven = on_trial & ~ended & ~running & (best.status == Status.CONVERGED)
-        best = best._replace(status=xp.where(unproven, np.int32(Status.MAX_STEPS), best.status))
+        best = best._replace(status=select(unproven, np.int32(Status.MAX_STEPS), best.status))
         x = when(restart, lambda _: self._beside(progress, status, state.restarts), point.x)
         return LoopState(
             point=point._replace(x=x),
@@ -138,7 +142,7 @@ class Task(Node):
             rule=state.rule.after(point, xp.isinf(state.best.value)),
             best=best,
             fresh=restart,
-            on_trial=on_trial | (restart & point.usable),
+            on_trial=on_trial | (restart & is_usable),
             restarts=state.restarts + xp.int32(restart),
             steps=steps,
             running=running,

@@ -39,9 +39,9 @@ class Point(NamedTuple):
 
     @property
     def usable(self) -> Array:
-        finite = xp.isfinite(self.value) & xp.all(xp.isfinite(self.gradient))
+        finite = xp.isfinite(self.value) & xp.isfinite(self.gradient).all()
         if self.curvature is not None:
-            finite = finite & xp.all(xp.isfinite(self.curvature))
+            finite = finite & xp.isfinite(self.curvature).all()
         return finite & self.inner_ok
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.namespace import choose, select, xp
 from varpro_jax._jax.trees import Node, static
 from varpro_jax._linalg.coordinates import SMALL, leafwise
-from varpro_jax._linalg.dense import epsilon, norm
+from varpro_jax._linalg.dense import epsilon, norm, positive_or
 from varpro_jax._optimize.problem import Point
 
 
@@ -42,8 +42,7 @@ class Stagnation(NamedTuple):
             newton.decrease < 0.8 * self.least_decrease
         )
         return Stagnation(
-            xp.where(nearer, 0, self.steps + 1),
-            xp.where(nearer, newton.decrease, self.least_decrease),
+            *select(nearer, (np.int32(0), newton.decrease), (self.steps + 1, self.least_decrease))
         )
 
 
@@ -60,14 +59,21 @@ class Rule(Node):
     def has_converged(
         self, point: Point, newton: NewtonStep, stagnation: Stagnation, stuck: Array
     ) -> Array:
-        return (
-            self.is_near(point, newton)
-            | ((stagnation.steps >= 3) & is_unresolvable(point, newton))
-            | (stuck & self.is_near_enough_when_stuck(point, newton))
+        is_idle = stagnation.steps >= 3
+        converged = self.is_near(point, newton)
+        converged = converged | choose(is_idle, lambda: is_unresolvable(point, newton), False)
+        return converged | choose(
+            stuck, lambda: self.is_near_enough_when_stuck(point, newton), False
         )
 
     def is_near(self, point: Point, newton: NewtonStep, rtol: Any = None) -> Array:
         rtol = self.rtol if rtol is None else xp.maximum(rtol, self.rtol)
+        # A step can be small beside a large offset in x and still matter.
+        gain_is_small = newton.decrease <= self.negligible_gain(point, rtol)
+        gain_is_small = gain_is_small | is_unresolvable(point, newton)
+        return choose(gain_is_small, lambda: self._step_is_small(point, newton, rtol), np.False_)
+
+    def _step_is_small(self, point: Point, newton: NewtonStep, rtol: Any) -> Array:
         x, scale = xp.abs(point.x), newton.scale
         # In a large array, such as an image, an entry is judged by the size of the whole.
         slack = (
@@ -75,13 +81,10 @@ class Rule(Node):
             + epsilon(x) * self.reach
         )
         within_rounding = scale * (xp.abs(newton.step) - slack) <= _rounding_step(point, newton)
-        step_is_small = xp.all((xp.abs(newton.step) <= slack) | ((scale > 0) & within_rounding))
-        # A step can be small beside a large offset in x and still matter.
-        gain_is_small = newton.decrease <= self.negligible_gain(point, rtol)
-        return step_is_small & (gain_is_small | is_unresolvable(point, newton))
+        return xp.all((xp.abs(newton.step) <= slack) | ((scale > 0) & within_rounding))
 
     def negligible_gain(self, point: Point, rtol: Any) -> Array:
-        drop = xp.nan_to_num(xp.abs(self.first_value - point.value), posinf=0)
+        drop = positive_or(xp.abs(self.first_value - point.value), 0)
         return rtol * (point.size + rtol * drop)
 
     def is_near_enough_when_stuck(self, point: Point, newton: NewtonStep) -> Array:
@@ -109,5 +112,8 @@ def tolerance(rtol: Any, like: Array) -> Array:
 def measured_decrease(old: Point, new: Point) -> Array:
     """How much the objective fell, from the gradients where the values cannot tell."""
     by_values = old.value - new.value
-    by_slopes = -0.5 * xp.sum((old.gradient + new.gradient) * (new.x - old.x))
-    return xp.where(xp.abs(by_values) <= old.rounding, by_slopes, by_values)
+
+    def by_slopes() -> Array:
+        return -0.5 * xp.sum((old.gradient + new.gradient) * (new.x - old.x))
+
+    return choose(xp.abs(by_values) <= old.rounding, by_slopes, by_values)

@@ -119,11 +119,11 @@ class BlackBox(Node):
     def with_jacobian(self, z: Array) -> tuple[Features, Features]:
         if self.kept is not None and self._is_kept(z):
             return self.kept[1:]
-        leaves, (_, outline, shapes) = self._leaves(z), self.types
-        if getattr(self.model, "has_jacobian", False):
-            jacobian = self.model.jacobian_at(self.coordinates.unflatten(z), self.args)
+        if hasattr(self.model, "with_jacobian") and xp.on_host:  # that of `curve_fit` has its own
             unit = self.coordinates.unit
-            return outline.unflatten(leaves), jax.tree.map(lambda rows: (rows.T * unit).T, jacobian)
+            features, jacobian = self.model.with_jacobian(z * unit)
+            return features, jax.tree.map(lambda rows: (rows.T * unit).T, jacobian)
+        leaves, (_, outline, shapes) = self._leaves(z), self.types
 
         def joined(leaves: list[Any]) -> Any:
             return np.concatenate([leaf.ravel() for leaf in leaves])

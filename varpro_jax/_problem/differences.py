@@ -1,7 +1,7 @@
 """Derivatives by finite differences, where automatic ones are missing or NaN."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -31,18 +31,14 @@ def _estimate(
     change: Callable[[float], Any], center: Any, at: float, step: float, room: Any, eps: float
 ) -> _Estimate:
     """The slope of the parabola through three points, which are on one side if they must be."""
-    below, above = room
-    choices = [(step, -step)] if min(room) >= step else []
-    ahead, behind = min(step, above / 2), -min(step, below / 2)
-    choices += sorted([(ahead, 2 * ahead), (behind, 2 * behind)], key=lambda pair: -abs(pair[0]))
-    counted = np.isfinite(center)
-    for offsets in choices:
-        a, b = ((at + offset) - at for offset in offsets)  # as rounding makes them
+    for offsets in _offsets(step, *room):
+        a, b = (at + offsets[0]) - at, (at + offsets[1]) - at  # as rounding makes them
         if a == 0 or a == b:
             continue
         first, second = change(a) / a, change(b) / b
-        slope = (first * b - second * a) / (b - a)
-        moved = counted & ((first != 0) | (second != 0))
+        slope = first * (b / (b - a)) - second * (a / (b - a))
+        # The model may be NaN at points that are deleted.
+        moved = ((first != 0) | (second != 0)) & np.isfinite(center)
         size = np.abs(slope[moved]).max(initial=0)
         if size == 0:
             return _Estimate(slope, *((np.inf, 0.0) if moved.any() else (0.0, np.inf)))
@@ -50,6 +46,14 @@ def _estimate(
             bend = np.abs((second - first)[moved]).max() / size * abs(a / (b - a))
             return _Estimate(slope, bend, eps * np.abs(center[moved]).max() / (abs(a) * size))
     return _Estimate(np.full_like(center, np.nan if max(room) > 0 else 0), np.inf, np.inf)
+
+
+def _offsets(step: float, below: float, above: float) -> Iterator[tuple[float, float]]:
+    """To both sides if there is room, and then to one, in case the model is NaN on the other."""
+    if min(below, above) >= step:
+        yield step, -step
+    for offset in sorted([min(step, above / 2), -min(step, below / 2)], key=abs, reverse=True):
+        yield offset, 2 * offset
 
 
 def _best_estimate(

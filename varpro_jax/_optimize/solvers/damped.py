@@ -7,6 +7,7 @@ towards the gradient.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.memory import require_memory
-from varpro_jax._jax.namespace import select, xp
+from varpro_jax._jax.namespace import choose, select, xp
 from varpro_jax._linalg.dense import diagonal, epsilon, equilibrated, matmul, norm, positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
@@ -98,7 +99,7 @@ class DampedSolver(Solver):
         rule: Rule,
         fresh: Array,
     ) -> Progress:
-        state = select(fresh, self._first_state(point.x), state)
+        state = choose(fresh, lambda: self._first_state(point.x), state)
         trial = self.evaluate(problem, state.proposal.target, point, state.is_slow)
         gain = measured_decrease(point, trial) / state.proposal.predicted
         accepted = fresh | (trial.usable & (state.proposal.predicted > 0) & (gain > 1e-4))
@@ -108,22 +109,22 @@ class DampedSolver(Solver):
         free = region.free(point.x, point.gradient)
         matrix, saddle = self.convex_model(point.curvature, free)
         newton = dense_newton_step(matrix, point, free, saddle)
-        rejections = xp.where(accepted, 0, state.rejections + 1)
+        rejections = select(accepted, np.int32(0), state.rejections + 1)
         state = state._replace(
-            damping=xp.where(fresh, state.damping, next_damping(state.damping, gain, rejections)),
+            damping=select(fresh, state.damping, next_damping(state.damping, gain, rejections)),
             rejections=rejections,
-            metric=xp.where(
-                accepted, xp.maximum(0.9 * state.metric, diagonal(matrix)), state.metric
-            ),
+            metric=select(accepted, xp.maximum(0.9 * state.metric, diagonal(matrix)), state.metric),
             extent=xp.maximum(state.extent, xp.abs(point.x)),
             stagnation=state.stagnation.after(old, point, newton),
             is_slow=state.is_slow | (~fresh & (gain < 0.25) & _is_modest(newton.decrease, point)),
         )
         if self.is_approximate:
-            correction = _secant_update(state.correction, old, point, free)
-            state = state._replace(
-                correction=xp.where(accepted & state.proposal.is_full, correction, 0)
+            # It is dropped while the objective falls fast or damping holds the steps back.
+            is_useful = (
+                accepted & state.proposal.is_full & (old.value - point.value < 0.01 * point.size)
             )
+            update = functools.partial(_secant_update, state.correction, old, point, free)
+            state = state._replace(correction=choose(is_useful, update, xp.zeros_like(matrix)))
         proposal = self._propose(matrix + state.correction, point, region, state, newton)
 
         immobile = xp.all(xp.abs(proposal.target - point.x) <= epsilon(point.x) * xp.abs(point.x))
@@ -161,7 +162,7 @@ def next_damping(damping: Array, gain: Array, rejections: Array) -> Array:
     """After a step that gained this share of what was predicted, or so many rejections in a row."""
     eased = damping * xp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
     raised = xp.maximum(damping, _LEAST_DAMPING) * (1 << rejections).astype(gain.dtype)
-    return xp.where(rejections == 0, eased, raised)
+    return select(rejections == 0, eased, raised)
 
 
 def relative_damping(shape: Array, point: Point, extent: Array) -> Array:
@@ -173,8 +174,7 @@ def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Ar
     """A symmetric rank-one estimate of the Hessian less the Gauss–Newton matrix.
 
     With large residuals Gauss–Newton converges only linearly; this makes the end superlinear. It
-    is dropped while the objective falls fast or damping holds the steps back, and whenever it
-    would spoil convexity.
+    is dropped whenever it would spoil convexity.
     """
     assert old.curvature is not None and new.curvature is not None
     step = new.x - old.x
@@ -185,7 +185,7 @@ def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Ar
     correction = correction + xp.where(safe, xp.outer(miss, miss / overlap), 0)
     # Robust weights can overstate the curvature tenfold and more, so the margin is small.
     convex = damped_step(0.99 * new.curvature + correction, new.gradient, free, 0)[1] > 0
-    return xp.where(convex & (old.value - new.value < 0.01 * new.size), correction, 0)
+    return xp.where(convex, correction, 0)
 
 
 def keeping_sign(x: Array, extent: Array, wanted: Array) -> Array:
@@ -200,12 +200,15 @@ def _limited_target(
     x, gradient = point.x, point.gradient
     wanted = x + damped_step(matrix, gradient, free, damping)[0]
     if limit is not None:
-        # The other entries were counting on the full move, so solve for them again.
         allowed = limit(wanted)
         stopped = allowed != wanted
-        shifted = gradient + matmul(matrix, xp.where(stopped, allowed - x, 0))
-        again = x + damped_step(matrix, shifted, free & ~stopped, damping)[0]
-        wanted = limit(xp.where(stopped, allowed, again))
+
+        def again() -> Array:  # the other entries were counting on the full move
+            shifted = gradient + matmul(matrix, xp.where(stopped, allowed - x, 0))
+            others = x + damped_step(matrix, shifted, free & ~stopped, damping)[0]
+            return limit(xp.where(stopped, allowed, others))
+
+        wanted = choose(stopped.any(), again, wanted)
     return xp.where(xp.all(xp.isfinite(wanted)), wanted, x)
 
 
