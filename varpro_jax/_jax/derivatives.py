@@ -25,21 +25,37 @@ T = TypeVar("T")
 Operator = Callable[[Array], Array]
 
 
+def _moving_parts(primal: Any, tangent: Any) -> tuple[list[Array], list[Array], Callable[..., Any]]:
+    """The leaves whose tangent is not None, those tangents, and a function that replaces them."""
+    leaves, structure = flatten(primal)
+    tangents = structure.flatten_up_to(tangent)
+    moving = [i for i, t in enumerate(tangents) if t is not None and eqx.is_inexact_array(t)]
+
+    def replaced(values: list[Array]) -> Any:
+        new = dict(zip(moving, values, strict=True))
+        return structure.unflatten(new.get(i, leaf) for i, leaf in enumerate(leaves))
+
+    return [leaves[i] for i in moving], [tangents[i] for i in moving], replaced
+
+
 def tangent_of(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
     """`jax.jvp` in just the leaves whose tangent is not None.
 
     Pushing zeros through the others would give NaN wherever their derivative is infinite, as that
     of √t is at t = 0.
     """
-    leaves, structure = flatten(primal)
-    tangents = structure.flatten_up_to(tangent)
-    moving = [i for i, t in enumerate(tangents) if t is not None and eqx.is_inexact_array(t)]
+    values, changes, replaced = _moving_parts(primal, tangent)
+    return jax.jvp(lambda values: function(replaced(values)), (values,), (changes,))
 
-    def of_moving(*values: Array) -> Any:
-        replaced = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(replaced.get(i, v) for i, v in enumerate(leaves)))
 
-    return jax.jvp(of_moving, [leaves[i] for i in moving], [tangents[i] for i in moving])
+def linearized(
+    function: Callable[[Any, Array], Array], inputs: Any, tangents: Any, u: Array
+) -> tuple[Array, Array, Operator]:
+    """`function(inputs, u)`, its change with the inputs, and its derivative in u, from one trace."""
+    values, changes, replaced = _moving_parts(inputs, tangents)
+    value, push = jax.linearize(lambda values, u: function(replaced(values), u), values, u)
+    zeros = [jnp.zeros_like(leaf) for leaf in values]
+    return value, push(changes, jnp.zeros_like(u)), lambda v: push(zeros, v)
 
 
 def has_forward_mode(function: Callable[[Array], PyTree], x: Array) -> bool:
@@ -142,8 +158,7 @@ class _RootRule(NamedTuple):
     solve: Callable[[Operator, Array], Array]
 
     def __call__(self, inputs: PyTree, tangents: PyTree, root: Array) -> Array:
-        _, push = tangent_of(lambda moving: self.conditions(moving, root), inputs, tangents)
-        _, operator = jax.linearize(lambda u: self.conditions(inputs, u), root)
+        _, push, operator = linearized(self.conditions, inputs, tangents, root)
         return -jax.lax.custom_linear_solve(operator, push, self.solve, self.solve)
 
 

@@ -5,7 +5,13 @@ from typing import Any
 import jax
 from jax import Array
 
-from varpro_jax._jax.derivatives import Operator, nan_unless, tangent_of, with_derivative
+from varpro_jax._jax.derivatives import (
+    Operator,
+    linearized,
+    nan_unless,
+    tangent_of,
+    with_derivative,
+)
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import frozen
 from varpro_jax._linalg.cg import solve_to_tolerance
@@ -39,8 +45,7 @@ def _minimiser_rule(inputs: Any, tangents: Any, x: Array) -> Array:
     def slope(problem: Problem, x: Array) -> Array:
         return jax.grad(problem.value)(x, warm)
 
-    _, push = tangent_of(lambda problem: slope(problem, x), problem, tangents[0])
-    gradient, hessian = jax.linearize(lambda x: slope(problem, x), x)
+    gradient, push, hessian = linearized(slope, problem, tangents[0], x)
     face, motion = Face(region, x, gradient, hessian), 0.0
     if jax.tree.leaves(tangents[1]):
         _, motion = tangent_of(face.moved_with, region, tangents[1])
