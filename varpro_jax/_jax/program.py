@@ -9,7 +9,7 @@ copies, so later changes to them alter nothing, and through which derivatives fl
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -19,11 +19,19 @@ from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.inputs import PyTree, TimesError
 from varpro_jax._jax.manual_axes import all_axes, axes_of, varying
 from varpro_jax._jax.namespace import in_jax, xp
-from varpro_jax._jax.running import Traits, kernel, signature
+from varpro_jax._jax.running import Traits, compiled, kernel, signature
 from varpro_jax._jax.trees import Node, Packed, static, zeros_of
+
+T = TypeVar("T")
 
 # With this many operations, compiling a function takes seconds, and must happen only once.
 _COSTLY_OPERATIONS = 2000
+
+
+def costly(function: Callable[..., T]) -> Callable[..., T]:
+    """As `compiled`, for a function of ours that is slow to compile even with few operations."""
+    function.__name__ = interpreter.COSTLY
+    return compiled(function)
 
 
 class UntraceableError(TypeError):
@@ -39,7 +47,7 @@ class Code:
         self.constant_types = [variable.aval for variable in jaxpr.constvars]
         self.input_types = [variable.aval for variable in jaxpr.invars]
         self.jaxpr, self.cost = jaxpr, interpreter.cost(jaxpr)
-        self.is_costly = self.cost.operations > _COSTLY_OPERATIONS
+        self.is_costly = self.cost.operations > _COSTLY_OPERATIONS or self.cost.has_costly
 
         def flat(constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
             return jax.core.eval_jaxpr(jaxpr, constants, *inputs)

@@ -13,8 +13,7 @@ from jax import Array
 from varpro_jax._jax.derivatives import tangent_of
 from varpro_jax._jax.inputs import PyTree, as_floats, is_traced, require_callable
 from varpro_jax._jax.namespace import frozen
-from varpro_jax._jax.program import trace_with
-from varpro_jax._jax.running import compiled
+from varpro_jax._jax.program import costly, trace_with
 from varpro_jax._jax.sharding import mapped_over_devices
 from varpro_jax._jax.trees import Node, as_function
 from varpro_jax.seismic._grid import (
@@ -141,7 +140,7 @@ class Helmholtz(eqx.Module):
         return _misfit(self, traced, velocity, data)
 
 
-@compiled
+@costly
 def _data(waves: Helmholtz, velocity: Array) -> Array:
     if len(waves.frequencies) == 1:
         return waves._at(velocity, waves.frequencies[0])[None]
@@ -174,7 +173,7 @@ class _Term(Node):
         return self.loss(self.waves._at(velocity, own[0]), own[1])
 
 
-@compiled
+@costly
 def _misfit(waves: Helmholtz, loss: Callable[..., Any], velocity: Array, data: PyTree) -> Array:
     def total(shared: tuple[_Term, Array], rows: PyTree, counts: Array) -> Array:
         return _summed((*shared, rows), counts)[None]
