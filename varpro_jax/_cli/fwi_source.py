@@ -13,7 +13,8 @@ from jax import Array
 
 import varpro_jax as vp
 from varpro_jax import seismic
-from varpro_jax._cli.descent import Checkpoint
+from varpro_jax._cli.checkpoint import Checkpoint
+from varpro_jax._cli.descent import Inversion
 from varpro_jax._cli.output import Progress, Run, show_table
 from varpro_jax._cli.survey import Survey
 
@@ -90,7 +91,8 @@ def run(options: argparse.Namespace, device: Any) -> None:
     def at(frequencies: Array) -> seismic.Helmholtz:
         return eqx.tree_at(lambda w: w.frequencies, waves, frequencies)
 
-    def misfit(x: Array, frequencies: Array, data: Array, robust: Array) -> Array:
+    def misfit(x: Array, args: tuple[Array, Array, Array]) -> Array:
+        frequencies, data, robust = args
         return at(frequencies).misfit(_loss, survey.velocity(x), (data, jnp.full(3, robust)))
 
     def source_weights(x: Array, frequencies: Array, data: Array, robust: Array) -> Array:
@@ -100,21 +102,14 @@ def run(options: argparse.Namespace, device: Any) -> None:
         return jax.lax.map(weight, (at(frequencies)(survey.velocity(x)), data))
 
     inputs = [(jnp.asarray(own), observed) for own, observed in zip(stages, data, strict=True)]
-    example = (survey.x0, *inputs[0], np.False_)
-    gradient = this.compile(jax.value_and_grad(misfit), *example)
-    weights = this.compile(source_weights, *example)
-    progress = Progress(2 * len(stages) * steps, checkpoint.steps_done(steps))
+    weights = this.compile(source_weights, survey.x0, *inputs[0], np.array(False))
+    inversion = Inversion(misfit, survey.error, checkpoint, 2 * len(stages), steps)
     arrays = survey.arrays() | {"frequencies": stages.ravel(), "source_true": spectrum}
     errors, rows = {"initial": survey.error(survey.x0)}, []
     for name in ("least_squares", "student_t"):
-        x, robust, taken = survey.x0, np.bool_(name == "student_t"), 0
+        x, robust, taken = survey.x0, np.array(name == "student_t"), 0
         for stage, own in enumerate(inputs, 1):
-
-            def objective(x: np.ndarray, rest: Any = (*own, robust)) -> Any:
-                return gradient(x, *rest)
-
-            label = f"{name} stage {stage}"
-            found = checkpoint.descend(label, objective, x, steps, survey.error, progress)
+            found = inversion.descend(f"{name} stage {stage}", x, (*own, robust))
             x, taken = found.x, taken + found.steps
         arrays[name], errors[name] = survey.velocity(x), survey.error(x)
         arrays[f"source_{name}"] = np.concatenate([weights(x, *own, robust) for own in inputs])

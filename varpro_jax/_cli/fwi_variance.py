@@ -3,15 +3,15 @@
 import argparse
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import varpro_jax as vp
 from varpro_jax import seismic
-from varpro_jax._cli.descent import Checkpoint
-from varpro_jax._cli.output import Progress, Run, show_table
+from varpro_jax._cli.checkpoint import Checkpoint
+from varpro_jax._cli.descent import Inversion
+from varpro_jax._cli.output import Run, show_table
 from varpro_jax._cli.survey import Survey
 
 _METHODS = ("estimated", "fixed")
@@ -67,26 +67,22 @@ def run(options: argparse.Namespace, device: Any) -> None:
     data = clean + (size * _NOISE[:, None, None] * (draws[0] + 1j * draws[1])).astype(clean.dtype)
     scaled = jnp.asarray(data / size)
 
-    def misfit(x: Array, scaled: Array, estimated: Array) -> Array:
+    def misfit(x: Array, args: tuple[Array, Array]) -> Array:
         def loss(prediction: Array, own: tuple[Array, Array]) -> Array:
             return _loss(prediction / size, own)
 
-        return waves.misfit(loss, survey.velocity(_balanced(x)), (scaled, jnp.full(12, estimated)))
+        return waves.misfit(loss, survey.velocity(_balanced(x)), args)
 
     def error(x: np.ndarray) -> float:
         return survey.error(_balanced(x))
 
-    gradient = this.compile(jax.value_and_grad(misfit), survey.x0, scaled, np.True_)
-    progress = Progress(2 * steps, checkpoint.steps_done(steps))
+    inversion = Inversion(misfit, error, checkpoint, len(_METHODS), steps)
     arrays = survey.arrays() | {"frequencies": frequencies, "variance_true": (size * _NOISE) ** 2}
     errors, rows = {"initial": survey.error(survey.x0)}, []
     for name in _METHODS:
-        estimated = np.bool_(name == "estimated")
-
-        def objective(x: np.ndarray, estimated: np.bool_ = estimated) -> Any:
-            return gradient(x, scaled, estimated)
-
-        found = checkpoint.descend(name, objective, survey.x0, steps, error, progress)
+        # The method is an array, so that both share one compilation of the wave solver.
+        estimated = np.full(len(frequencies), name == "estimated")
+        found = inversion.descend(name, survey.x0, (scaled, estimated))
         arrays[name], arrays[f"errors_{name}"] = survey.velocity(_balanced(found.x)), found.errors
         residual = data - np.asarray(simulate(arrays[name]))
         arrays[f"variance_{name}"] = np.mean(np.abs(residual) ** 2, axis=(1, 2)) / 2  # (18)

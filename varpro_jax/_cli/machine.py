@@ -24,6 +24,13 @@ def add_machine_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def use_quick_compiler() -> None:
+    """JAX 0.10 still has an older code generator for the CPU, which takes half the time."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version__.startswith("0.10.") and "xla_cpu_use_fusion_emitters" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
 def use_disk_cache() -> None:
     """Keep compiled code for the next run, unless the user has set JAX's cache up already."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:

@@ -9,7 +9,13 @@ from pathlib import Path
 from types import ModuleType
 
 from varpro_jax._cli import design, fwi_source, fwi_variance, separable, tomography
-from varpro_jax._cli.machine import CommandError, add_machine_options, use_disk_cache, use_machine
+from varpro_jax._cli.machine import (
+    CommandError,
+    add_machine_options,
+    use_disk_cache,
+    use_machine,
+    use_quick_compiler,
+)
 
 
 def _whole(least: int) -> Callable[[str], int]:
@@ -50,6 +56,7 @@ def _parser() -> argparse.ArgumentParser:
     command("separable", separable, saves=False)
     add = command("tomography", tomography)
     add("--picks", type=Path, metavar="FILE", help="invert this table of sx, sz, rx, rz and time")
+    add("--columns", metavar="ROLE=NAME,...", help="the picks' headings, as in sx=East,time=T1")
     add("--decimal", choices=["point", "comma"], help="the picks' decimal mark, if it is unclear")
     add("--spacing", type=_positive, help="of the picks' grid (default: 1/50 of its longer side)")
     add("--smoothing", type=_positive, help="of the picks' image, relative to the default of 1")
@@ -75,6 +82,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # JAX calls LAPACK for small matrices only, between which its other threads would spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
+        if getattr(options, "columns", None) and options.picks is None:
+            raise CommandError("--columns goes with --picks.")
+        use_quick_compiler()
         use_disk_cache()
         options.run(options, use_machine(options))
     except (CommandError, OSError) as error:

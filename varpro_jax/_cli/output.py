@@ -18,7 +18,6 @@ import jax
 import numpy as np
 
 from varpro_jax._cli.machine import CommandError
-from varpro_jax._jax.running import quick_compile_options
 
 RESULT_FORMAT = 1
 # What NumPy lets through when it reads a damaged file.
@@ -36,6 +35,17 @@ def write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
         file.flush()
         os.fsync(file.fileno())
     partial.replace(path)
+
+
+def _as_json(value: Any) -> Any:
+    """Plain Python values. JSON has no NaN or infinity, so those become null."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _as_json(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def show_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
@@ -88,12 +98,26 @@ class Run:
         yield
         self.compile_seconds += time.perf_counter() - began
 
+    @contextmanager
+    def timing_compilation(self) -> Iterator[None]:
+        """For a block that runs as well as compiles: count what JAX reports as compiling."""
+
+        def listen(event: str, duration_secs: float, **_: Any) -> None:
+            if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+                self.compile_seconds += duration_secs
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
     def compile(self, function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
         print(
             f"Compiling {function.__name__.replace('_', ' ').strip()}", file=sys.stderr, flush=True
         )
         with self.compiling():
-            return jax.jit(function).lower(*example).compile(quick_compile_options())
+            return jax.jit(function).lower(*example).compile()
 
     def seconds(self) -> dict[str, float]:
         spent = time.perf_counter() - self._began
@@ -128,7 +152,7 @@ class Run:
         }
         stored: dict[str, Any] = {"format_version": RESULT_FORMAT, **arrays}
         write_atomically(self.folder / "arrays.npz", lambda file: np.savez(file, **stored))
-        text = json.dumps(result, indent=2) + "\n"
+        text = json.dumps(_as_json(result), indent=2, allow_nan=False) + "\n"
         write_atomically(self.folder / "result.json", lambda file: file.write(text.encode()))
         if self.can_draw:
             from varpro_jax._cli import figures as drawing

@@ -36,7 +36,7 @@ def _grid(points: np.ndarray, spacing: float | None, rays: int) -> tuple[tuple[i
 
 
 def run(options: argparse.Namespace, device: Any) -> None:
-    picks = read_picks(options.picks, options.decimal)
+    picks = read_picks(options.picks, options.decimal, options.columns)
     if len(picks.times) < 10:
         raise CommandError(f"{options.picks} has {len(picks.times)} picks, and an image needs 10.")
     points = np.r_[picks.sources, picks.receivers]

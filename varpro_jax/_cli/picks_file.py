@@ -3,23 +3,32 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from varpro_jax._cli.machine import CommandError
+from varpro_jax._cli.picks_columns import (
+    Column,
+    Names,
+    candidates,
+    find_columns,
+    parse_names,
+    with_units,
+)
 
-_POSITIONS = ("sx", "sz", "rx", "rz")
-_UNIT = r"(?:[ _/]*[(\[](?P<bracketed>.*)[)\]]|[ _/]+(?P<bare>\w{1,2}|sec|msec))?"
-_NAMES = {
-    **{name: rf"{name[0]}[ _]?{name[1]}" for name in _POSITIONS},
-    "time": "t|tt|times?|travel[ _]?times?|picks?",
-    "std": "std|sd|sigma|err|error|uncertainty",
-}
 _DELIMITERS = (";", "\t", ",", "|", None)  # None is any run of spaces
 _MARKS = {"point": ".", "comma": ","}
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"\s*(%|#(?![A-Z/0]+[!?]?([,;\t]|$)))")  # but not a spreadsheet's #N/A
+_FENCE = re.compile(r"\s*(```|~~~)")
+_RULE = re.compile(r"(?=.*[-=]{2})[-=+:|\s]+")  # a line drawn across the table
+_SUMMARY = re.compile(r"(grand |sub)?totals?:?|(sum|mean|average|median|min|max):?", re.IGNORECASE)
+# Full-width characters and the typographic minus as ASCII, and no byte-order marks.
+_AS_ASCII = {0xFF01 + i: 0x21 + i for i in range(94)} | {0x2212: "-", 0xFEFF: None}
+_BLANK = re.compile(r"|-|#?n/?a|nan|null|none", re.IGNORECASE)
 
 
 class Picks(NamedTuple):
@@ -58,7 +67,7 @@ def _decoded(raw: bytes) -> str:
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
-        line = re.sub(r"\s+(?=[(\[])", "", " ".join(line.split()))  # a unit stays with its name
+        line = " ".join(line.split())
     try:
         cells = next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True), [])
     except csv.Error:
@@ -69,49 +78,97 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def _roles(cells: list[str]) -> dict[str, list[tuple[int, str]]]:
-    """For each kind of column, the place and unit of every heading that names it."""
-    found: dict[str, list[tuple[int, str]]] = {}
-    for place, cell in enumerate(cells):
-        for role, names in _NAMES.items():
-            if match := re.fullmatch(f"(?:{names}){_UNIT}", cell.strip("'"), re.IGNORECASE):
-                unit = match["bracketed"] or match["bare"] or ""
-                found.setdefault(role, []).append((place, unit.strip().lower()))
-    return found
+def _headings(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        line = re.sub(r"\s+(?=[(\[])", "", line)  # a unit stays with its name
+    return _split(line.lstrip("#% "), delimiter)
 
 
-def _header(lines: list[str]) -> tuple[int, str | None, list[str]]:
+def _header(lines: list[str], names: Names) -> tuple[int, str | None, list[str]]:
     """The index of the line that names the columns, its delimiter and its cells."""
     best: tuple[int, str | None, list[str]] = (0, ",", [])
     most = 0
     for index, line in enumerate(lines[:200]):
+        later = (text for text in lines[index + 1 :] if not _FENCE.match(text))
+        following = next((text for text in later if re.search(r"\w", text)), "")
         for delimiter in _DELIMITERS:
-            cells = _split(line.lstrip("#% "), delimiter)
-            score = sum(role != "std" for role in _roles(cells))
-            following = next((text for text in lines[index + 1 :] if re.search(r"\w", text)), "")
-            is_restated = len(_roles(_split(following.lstrip("#% "), delimiter))) >= 5
+            cells = _headings(line, delimiter)
+            score = sum(role != "std" for role in candidates(cells, names))
+            # A title may list the columns too, but no row of numbers follows it.
+            is_restated = any(
+                len(candidates(_headings(following, other), names)) >= 5 for other in _DELIMITERS
+            )
             if score > most and not is_restated:
                 best, most = (index, delimiter, cells), score
     if most < 2:
-        raise CommandError("no line names the columns. Start the table with: sx,sz,rx,rz,time")
+        raise CommandError(
+            "no line names the columns. Start the table with sx,sz,rx,rz,time, or give its own "
+            "headings with --columns sx=NAME,sz=NAME,rx=NAME,rz=NAME,time=NAME."
+        )
     return best
 
 
-def _columns(line: int, headings: list[str]) -> tuple[dict[str, int], str]:
-    """Where each column is, and the unit of time."""
-    roles = _roles(headings)
-    for role, places in roles.items():
-        if len(places) > 1:
-            names = " and ".join(repr(headings[place]) for place, _ in places)
-            raise CommandError(f"line {line}: {names} could each be the {role}. Keep one.")
-    if missing := [role for role in (*_POSITIONS, "time") if role not in roles]:
-        raise CommandError(
-            f"line {line}: no column is named {' or '.join(missing)}, among {headings}."
+def _unwrapped(lines: list[str]) -> list[str]:
+    """A row whose quoted note has line breaks, on its first line. The others are left empty."""
+    lines = list(lines)
+    for index, line in enumerate(lines):
+        if line.count('"') % 2 == 0:
+            continue
+        rest = "\n".join(lines[index + 1 : index + 20])
+        note = rest.partition('"')[0]
+        # A stray quote, as for inches, must not swallow picks.
+        opens_cell = re.search(r'(^|[,;\t])"([^"]|"")*$', line)
+        closes_cell = re.match(r'[^"]*"([,;\t\n]|$)', rest)
+        if opens_cell and closes_cell and not re.search(r"\d[,;\t]+[+-]?\d", note):
+            end = index + 2 + note.count("\n")
+            lines[index:end] = [" ".join(lines[index:end])] + [""] * (end - index - 1)
+    return lines
+
+
+def _rows(lines: list[str], first: int, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    """The number and cells of each line of the table whose header has the index `first`."""
+    headings = _headings(lines[first], delimiter)
+    has_ended = False
+    for number, line in enumerate(_unwrapped(lines[first + 1 :]), first + 2):
+        row = _split(line, delimiter)
+        has_ended |= bool(_FENCE.match(line)) or (delimiter == "|" and not line.strip())
+        # Text may follow a Markdown table. More picks there are read, and never dropped.
+        numbers = sum(bool(re.fullmatch(r"[+-]?[.,]?\d[\d.,eE+-]*", cell)) for cell in row)
+        is_text = has_ended and numbers < 3
+        is_layout = (
+            _COMMENT.match(line) or _RULE.fullmatch(line) or any(map(_SUMMARY.fullmatch, row[:1]))
         )
-    units = {role: places[0][1] for role, places in roles.items()}
-    if len({units[role] for role in _POSITIONS} - {""}) > 1:
-        raise CommandError(f"line {line}: sx, sz, rx and rz have different units. Use one.")
-    return {role: places[0][0] for role, places in roles.items()}, units["time"]
+        if row and not (is_text or is_layout or _headings(line, delimiter) == headings):
+            yield number, row
+
+
+def _cells(lines: list[str], names: Names) -> tuple[list[_Cell], dict[str, Column], str | None]:
+    """The cells that hold picks, row by row, with their columns and the table's delimiter."""
+    first, delimiter, headings = _header(lines, names)
+    columns = find_columns(first + 1, headings, names)
+    # Between spaces, an empty cell shows only as a short row, so only a last `std` may be empty.
+    ends_with_std = "std" in columns and columns["std"].place == len(headings) - 1
+    fewest = len(headings) - ends_with_std if delimiter is None else 0
+    cells: list[_Cell] = []
+    units = None
+    for number, row in _rows(lines, first, delimiter):
+        if not fewest <= len(row) <= len(headings):
+            raise CommandError(
+                f"line {number}: there are {len(row)} values for the {len(headings)} columns of "
+                f"line {first + 1}."
+            )
+        row = row + [""] * len(headings)
+        if row == units:  # under a header that is repeated
+            continue
+        if not cells and (found := with_units(number, row, columns)):
+            columns, units = found, row
+            continue
+        cells += [_Cell(number, role, row[column.place]) for role, column in columns.items()]
+    if not cells:
+        raise CommandError(f"line {first + 1} names the columns, but no picks follow.")
+    if all(_BLANK.fullmatch(cell.text) for cell in cells if cell.column == "std"):
+        columns.pop("std", None)
+    return [cell for cell in cells if cell.column in columns], columns, delimiter
 
 
 def _decimal_mark(cells: list[_Cell], delimiter: str | None) -> str:
@@ -127,7 +184,8 @@ def _decimal_mark(cells: list[_Cell], delimiter: str | None) -> str:
 
 def _number(cell: _Cell, mark: str) -> float:
     if not cell.text:
-        raise CommandError(f"line {cell.line}: {cell.column} is missing.")
+        hint = " Fill it in, or ignore the column with --columns std=" * (cell.column == "std")
+        raise CommandError(f"line {cell.line}: {cell.column} is missing.{hint}")
     text, other = cell.text, "," if mark == "." else "."
     # A lone separator, as in 1.250, is more likely a decimal mark from another file.
     separators = rf"\s'{other}" if mark in text else r"\s'"
@@ -144,37 +202,23 @@ def _number(cell: _Cell, mark: str) -> float:
     return value
 
 
-def _table(text: str, decimal: str | None) -> Picks:
-    lines = re.split(r"\r*\n|\r", text.replace("\u2212", "-").replace("\ufeff", "").rstrip("\x1a"))
-    first, delimiter, headings = _header(lines)
-    places, unit = _columns(first + 1, headings)
-    cells = []
-    for number, line in enumerate(lines[first + 1 :], first + 2):
-        row = _split(line, delimiter)
-        if not row or row == headings or re.match(r"\s*(%|#(?![A-Z/0]+[!?]?([,;\t]|$)))", line):
-            continue
-        if len(row) > len(headings) or (delimiter is None and len(row) < len(headings)):
-            raise CommandError(
-                f"line {number}: there are {len(row)} values for the {len(headings)} columns of "
-                f"line {first + 1}."
-            )
-        row += [""] * len(headings)
-        cells += [_Cell(number, role, row[place]) for role, place in places.items()]
-    if not cells:
-        raise CommandError(f"line {first + 1} names the columns, but no picks follow.")
+def _table(text: str, decimal: str | None, names: Names) -> Picks:
+    lines = re.split(r"\r*\n|\r", text.translate(_AS_ASCII).rstrip("\x1a"))
+    cells, columns, delimiter = _cells(lines, names)
     mark = _MARKS[decimal] if decimal else _decimal_mark(cells, delimiter)
-    values = np.array([_number(cell, mark) for cell in cells]).reshape(-1, len(places))
-    column = dict(zip(places, values.T, strict=True))
+    values = np.array([_number(cell, mark) for cell in cells]).reshape(-1, len(columns))
+    column = dict(zip(columns, values.T, strict=True))
     sources, receivers = (np.c_[column[f"{end}x"], column[f"{end}z"]] for end in "sr")
     if (same := np.all(sources == receivers, axis=1)).any():
-        line_number = cells[int(np.argmax(same)) * len(places)].line
+        line_number = cells[int(np.argmax(same)) * len(columns)].line
         raise CommandError(f"line {line_number}: the source and the receiver are in one place.")
-    return Picks(sources, receivers, column["time"], column.get("std"), unit)
+    return Picks(sources, receivers, column["time"], column.get("std"), columns["time"].unit)
 
 
-def read_picks(path: Path, decimal: str | None = None) -> Picks:
+def read_picks(path: Path, decimal: str | None = None, columns: str | None = None) -> Picks:
+    names = parse_names(columns)
     try:
-        return _table(_decoded(path.read_bytes()), decimal)
+        return _table(_decoded(path.read_bytes()), decimal, names)
     except OSError as error:
         raise CommandError(f"Cannot read {path}: {error.strerror}.") from None
     except CommandError as error:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax import Array
 
@@ -19,7 +20,8 @@ from varpro_jax._jax.inputs import (
 from varpro_jax._jax.namespace import frozen, while_loop, xp
 from varpro_jax._jax.running import is_tracing, run
 from varpro_jax._jax.source import Source, build
-from varpro_jax._jax.trees import as_function
+from varpro_jax._jax.trees import Static, as_function
+from varpro_jax._linalg.dense import epsilon
 from varpro_jax._optimize.constraints import Constraint, Region, place
 from varpro_jax._optimize.derivative import differentiable, failed_derivatives
 from varpro_jax._optimize.loop import LoopState, Task
@@ -152,6 +154,49 @@ def _advance(source: Source, state: LoopState) -> tuple[LoopState, Solution]:
     return state, eqx.tree_at(lambda s: s.status, solution, status)
 
 
+def _belongs(source: Source, state: LoopState) -> Array:
+    """Whether the objective has the value that a saved state records, at its best point."""
+    best = state.best
+    point = source().problem.evaluate(best.x, best.warm)
+    size = point.size + xp.abs(state.rule.first_value)
+    return xp.abs(point.value - best.value) <= epsilon(best.x) ** (1 / 3) * size + point.rounding
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _Steps(Iterator[Solution]):
+    """A solve under way. As a pytree its leaves are the loop's state, and not the problem's."""
+
+    def __init__(self, source: Source, state: LoopState, is_restored: bool = False) -> None:
+        self._source, self._state = source, state
+        self._is_restored, self._has_ended = is_restored, False
+
+    def __next__(self) -> Solution:
+        if self._has_ended:
+            raise StopIteration
+        is_doubtful = self._is_restored and np.isfinite(self._state.best.value)
+        if is_doubtful and not run(_belongs, self._source, self._state):
+            raise ValueError(
+                "The saved steps are of another problem. Restore them into a vp.iterate with the "
+                "same function, x0 and args."
+            )
+        self._state, solution = run(_advance, self._source, self._state)
+        self._is_restored, self._has_ended = False, not self._state.running
+        if self._has_ended:
+            report(solution.status, solution.steps, self._source, Task.diagnose)
+        return solution
+
+    def close(self) -> None:
+        """End the iteration, as for a generator."""
+        self._has_ended = True
+
+    def tree_flatten_with_keys(self) -> tuple[Any, Static]:
+        return [(jax.tree_util.GetAttrKey("state"), self._state)], Static(self._source)
+
+    @classmethod
+    def tree_unflatten(cls, source: Static, children: Any) -> "_Steps":
+        return cls(source.value, children[0], is_restored=True)
+
+
 def iterate(
     fn: Callable[[PyTree, PyTree], Any],
     x0: PyTree,
@@ -165,6 +210,10 @@ def iterate(
     `vp.minimize` returns. Leave the loop to stop early, and loop over the same iterator again to
     resume. This is a Python loop, so it does not work under `jit` or `vmap`.
 
+    The iterator is a pytree of the solver's state. To resume in another process, save it with
+    `equinox.tree_serialise_leaves`, make the same call again, and pass the new iterator to
+    `equinox.tree_deserialise_leaves`. Such a file suits only the version that wrote it.
+
     >>> steps = vp.iterate(lambda x, _: jnp.cosh(x - 1), 0.0)
     >>> values = [float(sol.value) for sol in steps]
     >>> values[0] > values[-1], round(values[-1], 4)
@@ -173,14 +222,4 @@ def iterate(
     if is_tracing():
         raise TypeError("vp.iterate is a Python loop. Under jit or vmap, use vp.minimize.")
     source = _source(fn, x0, args, solver, constraint)
-
-    def solutions(state: LoopState) -> Iterator[Solution]:
-        while True:
-            state, solution = run(_advance, source, state)
-            if not state.running:
-                break
-            yield solution
-        report(solution.status, solution.steps, source, Task.diagnose)
-        yield solution
-
-    return solutions(run(_begin, source))
+    return _Steps(source, run(_begin, source))

@@ -10,7 +10,7 @@ from jax import Array
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import tangent_of, with_derivative
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import frozen, select, when
+from varpro_jax._jax.namespace import frozen, select, when, xp
 from varpro_jax._jax.running import is_host_only
 from varpro_jax._jax.source import Source
 from varpro_jax._jax.trees import Packed
@@ -145,9 +145,15 @@ def _estimates_rule(inputs: Any, tangents: Any, found: tuple[Any, ...]) -> Any:
 
 def diagnose(task: Task, x: PyTree, status: Any) -> Iterator[Check]:
     """What in the inputs made a fit fail at x."""
-    yield from task.diagnose()
     problem: Any = task.problem
-    features = problem.masked(problem.forward(problem.coordinates.flatten(frozen(x))))
+    z = problem.coordinates.flatten(frozen(x))
+    # A solve that left its start found no fault there, so a costly model is not compiled to look.
+    has_moved = xp.on_host and problem.is_costly and xp.any(z != task.start)
+    yield from task.checks() if has_moved else task.diagnose()
+    if has_moved:
+        features = problem.masked(problem.final_features(z, task.warm, task.solver))
+    else:
+        features = problem.masked(problem.forward(z))
     yield from problem.nuisance.residual_checks(features)
     if status == Status.NONFINITE:
         yield from problem.slope_checks(task.start)

@@ -1,0 +1,140 @@
+"""A function that is slow to compile is compiled once, and a solve can be saved part way."""
+
+import io
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+import varpro_jax as vp
+from varpro_jax import seismic
+from varpro_jax._jax import program
+from varpro_jax._jax.running import clear_caches, forced
+
+T = np.linspace(0, 3, 12)
+Y = 2 * np.exp(-0.7 * T) + 0.01 * np.cos(7 * np.arange(12))
+
+# The identity, which records each time that it is written into a program for the compiler.
+LOWERED = []
+probe = Primitive("probe")
+probe.def_impl(lambda x: x)
+probe.def_abstract_eval(lambda x: x)
+mlir.register_lowering(probe, lambda context, x: LOWERED.append(1) or [x])
+ad.primitive_jvps[probe] = lambda x, tangent: (probe.bind(*x), *tangent)
+batching.defvectorized(probe)
+
+
+def decay(x, t):
+    x = probe.bind(x)
+    for _ in range(30):  # these cancel exactly
+        x = x * 2 / 2
+    return x[0] * jnp.exp(-x[1] * t)
+
+
+def misfit(x, y):
+    return jnp.sum((decay(x, T) - y) ** 2)
+
+
+def best(y, upper=np.inf):
+    def residual(x):
+        return x[0] * np.exp(-x[1] * T) - y
+
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+    return scipy.optimize.least_squares(residual, [1, 0.1], bounds=(-np.inf, upper), **tight).x
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """The names of the programs compiled. The bar for "costly" is lowered, to save time."""
+    monkeypatch.setattr(program, "_COSTLY_OPERATIONS", 50)
+    clear_caches()
+    program._CODES.clear()
+    program._TRACED_ONCE.clear()
+    LOWERED.clear()
+    names = []
+
+    def listen(event, duration, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+    program._CODES.clear()
+
+
+def test_minimize_and_iterate_share_one_compilation(compiled):
+    x0 = np.array([1.0, 0.1])
+    np.testing.assert_allclose(vp.minimize(misfit, x0, Y).x, best(Y), rtol=1e-6)
+    bounded = vp.minimize(misfit, x0, Y, constraint=vp.Box(upper=np.array([9, 0.5])))
+    np.testing.assert_allclose(bounded.x, best(Y, [9, 0.5]), rtol=1e-6)
+    compiled.clear()
+    for factor in (2, 3, 4, 5):  # more steps in all than would repay compiling a cheap solve
+        *_, last = vp.iterate(misfit, x0, factor * Y)
+        assert int(last.status) == 0
+        np.testing.assert_allclose(last.x, best(factor * Y), rtol=1e-6)
+    assert len(LOWERED) == 1 and not compiled
+
+
+@pytest.mark.parametrize("kind", [vp.LBFGS, vp.LevenbergMarquardt])
+def test_fit_compiles_once_even_to_explain_a_failure(kind, compiled):
+    x0 = np.array([1.0, 0.1])
+    solver = None if kind is vp.LevenbergMarquardt else kind()
+    for upper in (None, np.array([9, 0.5])):
+        box = None if upper is None else vp.Box(upper=upper)
+        fit = vp.fit(decay, x0, Y, T, constraint=box, solver=solver)
+        np.testing.assert_allclose(fit.x, best(Y, np.inf if box is None else upper), rtol=1e-6)
+    with pytest.warns(vp.ConvergenceWarning):
+        vp.fit(decay, x0, 2 * Y, T, solver=kind(max_steps=2))
+    assert len(LOWERED) == 1
+
+
+def test_conjugate_gradients_compile_nothing_for_a_second_fit(compiled):
+    for factor in (1, 2):
+        compiled.clear()
+        fit = vp.fit(decay, np.array([1.0, 0.1]), factor * Y, T, solver=vp.GaussNewtonCG())
+        np.testing.assert_allclose(fit.x, best(factor * Y), rtol=1e-6)
+    assert len(LOWERED) == 2 and not compiled  # for the line search, and to linearise
+
+
+def test_the_smallest_wave_solver_is_costly():
+    velocity = np.full((9, 9), 2000.0)
+    waves = seismic.Helmholtz(velocity, 10.0, [[0, 0]], [[50, 0]], [10.0])
+
+    def total(v):
+        return waves.misfit(lambda p, y: jnp.sum(jnp.abs(p - y) ** 2), v, np.ones((1, 1, 1)))
+
+    assert program.trace(waves, velocity).code.is_costly
+    assert program.trace(total, velocity).code.is_costly
+
+
+def rosenbrock(x, a):
+    return jnp.sum(a * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def saved(steps):
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, steps)
+    return io.BytesIO(file.getvalue())
+
+
+@pytest.mark.parametrize("solver", [vp.LBFGS(), vp.Newton()], ids=["LBFGS", "Newton"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_saved_steps_resume_as_if_unbroken(solver, dtype):
+    def begin(a=10):
+        return vp.iterate(rosenbrock, np.array([-1.2, 1, 0.5], dtype), dtype(a), solver)
+
+    with forced("host"):
+        whole, broken = [np.asarray(solution.x) for solution in begin()], begin()
+        first = [next(broken).x for _ in range(4)]
+        resumed = eqx.tree_deserialise_leaves(saved(broken), begin())
+        assert np.array_equal(first + [solution.x for solution in resumed], whole)
+        (again,) = eqx.tree_deserialise_leaves(saved(resumed), begin())
+        assert again.success and np.array_equal(again.x, whole[-1])
+        with pytest.raises(ValueError, match="another problem"):
+            next(eqx.tree_deserialise_leaves(saved(broken), begin(a=100)))
