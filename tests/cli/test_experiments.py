@@ -1,8 +1,10 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -69,6 +71,18 @@ def test_a_killed_inversion_resumes_to_the_same_model(start, result, tmp_path):
     assert resumed["errors"] == whole["errors"] and resumed["steps"]["fixed"] == 3
     models = (np.load(tmp_path / out / "arrays.npz")["estimated"] for out in ("out", "whole"))
     assert np.array_equal(*models)
+
+
+def test_a_format_1_checkpoint_resumes_with_its_steps(result, tmp_path):
+    # The first release wrote it for this command, and was interrupted after two steps.
+    command = ("fwi-variance", "--window", "0:96,0:96", "--steps", 3, "--resume")
+    old = Path(__file__).with_name("checkpoint_format_1.npz")
+    (tmp_path / "out").mkdir()
+    shutil.copy(old, tmp_path / "out" / "checkpoint.npz")
+    assert result(*command)["steps"] == {"estimated": 3, "fixed": 3}
+    errors = np.load(tmp_path / "out" / "arrays.npz")["errors_estimated"]
+    assert np.array_equal(errors[:3], np.load(old)["estimated.errors"]) and errors[3] < errors[1]
+    assert np.load(tmp_path / "out" / "checkpoint.npz")["format_version"] == 2
 
 
 @pytest.mark.long

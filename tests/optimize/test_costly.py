@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching, mlir
 import varpro_jax as vp
 from varpro_jax import seismic
 from varpro_jax._jax import program
-from varpro_jax._jax.running import clear_caches, forced
+from varpro_jax._jax.running import clear_caches
 
 T = np.linspace(0, 3, 12)
 Y = 2 * np.exp(-0.7 * T) + 0.01 * np.cos(7 * np.arange(12))
@@ -113,28 +113,36 @@ def test_the_smallest_wave_solver_is_costly():
     assert program.trace(total, velocity).code.is_costly
 
 
-def rosenbrock(x, a):
-    return jnp.sum(a * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-
 def saved(steps):
     file = io.BytesIO()
     eqx.tree_serialise_leaves(file, steps)
     return io.BytesIO(file.getvalue())
 
 
-@pytest.mark.parametrize("solver", [vp.LBFGS(), vp.Newton()], ids=["LBFGS", "Newton"])
+@pytest.mark.parametrize("box", [None, vp.Box(upper=1.9)], ids=["free", "box"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_saved_steps_resume_as_if_unbroken(solver, dtype):
-    def begin(a=10):
-        return vp.iterate(rosenbrock, np.array([-1.2, 1, 0.5], dtype), dtype(a), solver)
+def test_saved_steps_resume_as_if_unbroken(box, dtype, compiled):
+    def begin(y=Y):
+        return vp.iterate(misfit, np.array([1, 0.1], dtype), y.astype(dtype), constraint=box)
 
-    with forced("host"):
-        whole, broken = [np.asarray(solution.x) for solution in begin()], begin()
-        first = [next(broken).x for _ in range(4)]
-        resumed = eqx.tree_deserialise_leaves(saved(broken), begin())
-        assert np.array_equal(first + [solution.x for solution in resumed], whole)
-        (again,) = eqx.tree_deserialise_leaves(saved(resumed), begin())
-        assert again.success and np.array_equal(again.x, whole[-1])
-        with pytest.raises(ValueError, match="another problem"):
-            next(eqx.tree_deserialise_leaves(saved(broken), begin(a=100)))
+    whole, broken = [solution.x for solution in begin()], begin()
+    first = [next(broken).x for _ in range(3)]
+    resumed = eqx.tree_deserialise_leaves(saved(broken), begin())
+    assert np.array_equal(first + [solution.x for solution in resumed], whole) and len(whole) > 5
+    (again,) = eqx.tree_deserialise_leaves(saved(resumed), begin())
+    assert again.success and np.array_equal(again.x, whole[-1])
+    with pytest.raises(ValueError, match="another problem"):
+        next(eqx.tree_deserialise_leaves(saved(resumed), begin(1.1 * Y)))
+
+
+@pytest.mark.parametrize("solver", [vp.Newton(), vp.ProjectedQuasiNewton()], ids=["Newton", "PQN"])
+def test_saved_steps_of_a_cheap_function_resume(solver):
+    def begin():
+        return vp.iterate(lambda x, _: jnp.sum(jnp.cosh(x - T[:3])), np.full(3, 4.0), None, solver)
+
+    broken = begin()
+    next(broken), next(broken)
+    resumed = eqx.tree_deserialise_leaves(saved(broken), begin())
+    ours, theirs = next(resumed), next(broken)
+    assert ours.steps == 3
+    np.testing.assert_allclose(ours.x, theirs.x, rtol=1e-12)

@@ -20,8 +20,8 @@ def _leaves(steps: Steps) -> dict[str, np.ndarray]:
     return {jax.tree_util.keystr(path): np.asarray(leaf) for path, leaf in pairs}
 
 
-def _restored(steps: Steps, saved: dict[str, np.ndarray]) -> Steps | None:
-    """The solve as it was saved, unless another version of the solver saved it."""
+def _resumed(steps: Steps, saved: dict[str, np.ndarray]) -> tuple[Steps, vp.Solution] | None:
+    """The saved solve and its next step, unless another version of the library saved it."""
 
     def layout(leaves: dict[str, np.ndarray]) -> dict[str, Any]:
         return {key: (leaf.shape, leaf.dtype) for key, leaf in leaves.items()}
@@ -29,7 +29,11 @@ def _restored(steps: Steps, saved: dict[str, np.ndarray]) -> Steps | None:
     blank = _leaves(steps)
     if layout(blank) != layout(saved):
         return None
-    return jax.tree.unflatten(jax.tree.structure(steps), [saved[key] for key in blank])
+    steps = jax.tree.unflatten(jax.tree.structure(steps), [saved[key] for key in blank])
+    try:
+        return steps, next(steps)
+    except ValueError:  # the misfit is not what it was
+        return None
 
 
 class Inversion:
@@ -52,27 +56,30 @@ class Inversion:
         descent = self.checkpoint.descents.setdefault(name, new)
         if descent.ended or descent.steps >= self.budget:
             return descent
-        with self.checkpoint.run.timing_compilation():
-            steps = self._steps(descent, args)
-            while not descent.ended and descent.steps < self.budget:
-                self._step(name, descent, steps)
+        quietly = warnings.catch_warnings(action="ignore", category=vp.ConvergenceWarning)
+        with quietly, self.checkpoint.run.timing_compilation():
+            steps, solution = self._first_step(name, descent, args)
+            while self._record(name, descent, steps, solution):
+                solution = next(steps)
         return descent
 
-    def _steps(self, descent: Descent, args: Any) -> Steps:
+    def _first_step(self, name: str, descent: Descent, args: Any) -> tuple[Steps, vp.Solution]:
         solver = vp.LBFGS(max_steps=self.budget + 1)  # so that only a solve that ends says so
         if descent.solver:
-            steps = _restored(vp.iterate(self.misfit, descent.x0, args, solver), descent.solver)
-            if steps is not None:
-                return steps
+            steps = vp.iterate(self.misfit, descent.x0, args, solver)
+            if resumed := _resumed(steps, descent.solver):
+                return resumed
+        if descent.steps:
+            print(f"{name} continues from step {descent.steps}, with an empty L-BFGS history.")
         descent.x0 = descent.x
-        return vp.iterate(self.misfit, descent.x0, args, solver)
-
-    def _step(self, name: str, descent: Descent, steps: Steps) -> None:
         try:
-            with warnings.catch_warnings(action="ignore", category=vp.ConvergenceWarning):
-                solution = next(steps)
+            steps = vp.iterate(self.misfit, descent.x0, args, solver)
+            return steps, next(steps)
         except ValueError as error:
-            raise CommandError(f"Cannot descend for {name}. {error}") from None
+            raise CommandError(f"Cannot start {name}. {error}") from None
+
+    def _record(self, name: str, descent: Descent, steps: Steps, solution: vp.Solution) -> bool:
+        """Save and show a step, and tell whether another should follow."""
         descent.x = np.asarray(solution.x)
         descent.errors = np.append(descent.errors, self.error(descent.x))
         status = vp.Status(int(solution.status))
@@ -84,3 +91,4 @@ class Inversion:
             print(f"{name} ended after {descent.steps} steps, with {status.name}.")
         units = 1 + self.budget - descent.steps if descent.ended else 1
         self.progress.advance(f"{name}: model error {descent.errors[-1]:.4f}", units)
+        return has_steps_left

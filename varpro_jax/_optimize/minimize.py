@@ -158,8 +158,9 @@ def _belongs(source: Source, state: LoopState) -> Array:
     """Whether the objective has the value that a saved state records, at its best point."""
     best = state.best
     point = source().problem.evaluate(best.x, best.warm)
-    size = point.size + xp.abs(state.rule.first_value)
-    return xp.abs(point.value - best.value) <= epsilon(best.x) ** (1 / 3) * size + point.rounding
+    slack = epsilon(best.x) ** (1 / 3)  # another machine may have saved it
+    size = point.size + slack * xp.abs(state.rule.first_value)
+    return xp.abs(point.value - best.value) <= slack * size + point.rounding
 
 
 @jax.tree_util.register_pytree_with_keys_class
