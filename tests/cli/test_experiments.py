@@ -75,7 +75,9 @@ def test_a_killed_inversion_resumes_to_the_same_model(start, result, tmp_path):
 
 def test_a_format_1_checkpoint_resumes_with_its_steps(result, tmp_path):
     # The first release wrote it for this command, and was interrupted after two steps.
-    command = ("fwi-variance", "--window", "0:96,0:96", "--steps", 3, "--resume")
+    command = ("fwi-variance", "--velocity", tmp_path / "layers.npy", "--steps", 3, "--resume")
+    rows, columns = np.indices((96, 96))
+    np.save(command[2], 1500 + 10 * rows + 200 * ((rows + columns // 4) // 24 % 2))
     old = Path(__file__).with_name("checkpoint_format_1.npz")
     (tmp_path / "out").mkdir()
     shutil.copy(old, tmp_path / "out" / "checkpoint.npz")

@@ -1,6 +1,7 @@
 """A function that is slow to compile is compiled once, and a solve can be saved part way."""
 
 import io
+import itertools
 
 import equinox as eqx
 import jax
@@ -100,6 +101,19 @@ def test_conjugate_gradients_compile_nothing_for_a_second_fit(compiled):
         fit = vp.fit(decay, np.array([1.0, 0.1]), factor * Y, T, solver=vp.GaussNewtonCG())
         np.testing.assert_allclose(fit.x, best(factor * Y), rtol=1e-6)
     assert len(LOWERED) == 2 and not compiled  # for the line search, and to linearise
+
+
+@pytest.mark.parametrize("box", [None, vp.Box(-9, 9)], ids=["free", "box"])
+def test_a_step_of_lbfgs_evaluates_no_point_twice(box, compiled):
+    seen = []
+
+    def watched(x, y):
+        jax.debug.callback(lambda x: seen.append(tuple(x.tolist())), x)
+        return misfit(x, y)
+
+    list(itertools.islice(vp.iterate(watched, np.array([1.0, 0.1]), Y, constraint=box), 4))
+    jax.effects_barrier()
+    assert len(seen) == len(set(seen)) > 4
 
 
 def test_the_smallest_wave_solver_is_costly():

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import select
+from varpro_jax._jax.namespace import select, when
 from varpro_jax._linalg.dense import positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
@@ -83,7 +83,12 @@ class LBFGS(SearchSolver):
         return _like(*2 * [state._replace(aux=None)])
 
     def advance(self, view: View, point: Point, memory: Any) -> tuple[Point, Any]:
-        solver, bounds = self._solver(view, lambda u: view.evaluate(u, point))
+        def evaluate(u: Array) -> Point:
+            # jaxopt's line search begins by asking again for the point that it starts from.
+            has_moved = jnp.any(u != view.position(point))
+            return when(has_moved, lambda near: view.evaluate(u, near), point)
+
+        solver, bounds = self._solver(view, evaluate)
         state = memory._replace(
             value=view.value(point),
             grad=view.gradient(point),
