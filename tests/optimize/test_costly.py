@@ -83,15 +83,14 @@ def test_minimize_and_iterate_share_one_compilation(compiled):
 
 
 @pytest.mark.parametrize("kind", [vp.LBFGS, vp.LevenbergMarquardt])
-def test_fit_compiles_once_even_to_explain_a_failure(kind, compiled):
-    x0 = np.array([1.0, 0.1])
+@pytest.mark.parametrize("upper", [None, np.array([9, 0.5])], ids=["free", "box"])
+def test_fit_compiles_once_even_to_explain_a_failure(kind, upper, compiled):
+    x0, box = np.array([1.0, 0.1]), None if upper is None else vp.Box(upper=upper)
     solver = None if kind is vp.LevenbergMarquardt else kind()
-    for upper in (None, np.array([9, 0.5])):
-        box = None if upper is None else vp.Box(upper=upper)
-        fit = vp.fit(decay, x0, Y, T, constraint=box, solver=solver)
-        np.testing.assert_allclose(fit.x, best(Y, np.inf if box is None else upper), rtol=1e-6)
+    fit = vp.fit(decay, x0, Y, T, constraint=box, solver=solver)
+    np.testing.assert_allclose(fit.x, best(Y, np.inf if box is None else upper), rtol=1e-6)
     with pytest.warns(vp.ConvergenceWarning):
-        vp.fit(decay, x0, 2 * Y, T, solver=kind(max_steps=2))
+        vp.fit(decay, x0, 2 * Y, T, constraint=box, solver=kind(max_steps=2))
     assert len(LOWERED) == 1
 
 
