@@ -83,8 +83,10 @@ def test_a_format_1_checkpoint_resumes_with_its_steps(result, tmp_path):
     shutil.copy(old, tmp_path / "out" / "checkpoint.npz")
     assert result(*command)["steps"] == {"estimated": 3, "fixed": 3}
     errors = np.load(tmp_path / "out" / "arrays.npz")["errors_estimated"]
-    assert np.array_equal(errors[:3], np.load(old)["estimated.errors"]) and errors[3] < errors[1]
-    assert np.load(tmp_path / "out" / "checkpoint.npz")["format_version"] == 2
+    before, after = np.load(old), np.load(tmp_path / "out" / "checkpoint.npz")
+    assert np.array_equal(errors[:3], before["estimated.errors"]) and after["format_version"] == 2
+    assert np.array_equal(after["estimated.x0"], before["estimated.points"][-1])
+    assert not np.array_equal(after["estimated.x"], after["estimated.x0"])
 
 
 @pytest.mark.long

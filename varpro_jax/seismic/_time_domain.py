@@ -125,7 +125,7 @@ def _difference(values: Array, axis: int) -> Array:
 
 @compiled
 def _records(
-    courant: Array, fastest: Array, shots: _Rows, listeners: _Rows, wavelet: Array, substeps: int
+    courant: Array, fastest: Any, shots: _Rows, listeners: _Rows, wavelet: Array, substeps: int
 ) -> Array:
     """In units of one node and one step, with the absorbing layers of Grote and Sim."""
     dtype, shape = courant.dtype, courant.shape
