@@ -21,7 +21,6 @@ from varpro_jax._linalg.bounded import bounded_least_squares
 from varpro_jax._linalg.dense import (
     abs_squared,
     adjoint,
-    as_real_vector,
     diagonal,
     epsilon,
     identity,
@@ -152,6 +151,11 @@ def _layout(
     return (_PerColumn if differ else _Shared)(metric, y_shape)
 
 
+def _pairwise(left: Array, right: Array) -> Array:
+    """The inner products of two stacks. Flattening them would gather columns that are sharded."""
+    return xp.tensordot(left.conj(), right, 2 * [(1, 2, 3)]).real
+
+
 def is_per_column(basis: Array, y: Array, metric: Metric, limits: Restrictions) -> bool:
     return type(_layout(basis, y.shape, metric, limits, False)) is _PerColumn
 
@@ -261,8 +265,8 @@ class BasisProjection:
 
     def neglected(self, jacobian: Terms) -> Array:
         """What Golub and Pereyra's second term adds to Kaufman's JᵀJ."""
-        turn = as_real_vector(map_rows(self._turn, jacobian), 1)
-        return matmul(turn, turn.T)
+        turn = map_rows(self._turn, jacobian)
+        return _pairwise(turn, turn)
 
     def coupling(self, jacobian: Terms) -> Array:
         """What the Hessian adds to Kaufman's JᵀJ, but for the second derivatives of the terms.
@@ -275,9 +279,9 @@ class BasisProjection:
                 change
             )
 
-        inside, turn = (as_real_vector(rows, 1) for rows in map_rows(terms, jacobian))
-        mixed = matmul(inside, turn.T)
-        return mixed + mixed.T - matmul(turn, turn.T)
+        inside, turn = map_rows(terms, jacobian)
+        mixed = _pairwise(inside, turn)
+        return mixed + mixed.T - _pairwise(turn, turn)
 
     def _projected(self, raw: Array, residual: Array) -> NormalEquations:
         """The normal equations from the changes (k, b, n, m) with the coefficients held."""
