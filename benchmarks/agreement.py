@@ -74,7 +74,10 @@ class Problem:
         self.y[has_gaps & (rng.random(count) < 0.15)] = np.nan
         self.bounds = np.full(size, -np.inf), np.full(size, np.inf)
         if has_bounds:  # which often leave the truth outside
-            self.bounds = self.start * rng.uniform(0, 0.9, size), self.start * rng.uniform(1.1, 3, size)
+            self.bounds = (
+                self.start * rng.uniform(0, 0.9, size),
+                self.start * rng.uniform(1.1, 3, size),
+            )
 
     def in_numpy(self, t: Any, *parameters: Any) -> Any:
         return self.family.formula(np, t, *parameters)
@@ -93,7 +96,9 @@ class Problem:
         if not self.is_plain:
             return self._by(vp.curve_fit, f)
         options: Any = {"weights": 1 / self.sigma, "constraint": vp.Box(*self.bounds)}
-        fit = vp.fit(lambda p, t: f(t, *p), self.start, self.y, self.t, nan_policy="omit", **options)
+        fit = vp.fit(
+            lambda p, t: f(t, *p), self.start, self.y, self.t, nan_policy="omit", **options
+        )
         return np.asarray(fit.x) if fit.success else None
 
     def scipys(self) -> np.ndarray | None:

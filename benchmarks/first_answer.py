@@ -19,7 +19,9 @@ _GUESS = np.array([2.0, 4.3, 0.8, 1.0, 0.7, 0.0])
 _NONLINEAR = _GUESS[[1, 2, 4]]
 
 
-def _formula(t: Any, a: Any, centre: Any, width: Any, b: Any, rate: Any, c: Any, xp: Any = jnp) -> Any:
+def _formula(
+    t: Any, a: Any, centre: Any, width: Any, b: Any, rate: Any, c: Any, xp: Any = jnp
+) -> Any:
     return a * xp.exp(-0.5 * ((t - centre) / width) ** 2) + b * xp.exp(-rate * t) + c
 
 

@@ -72,5 +72,7 @@ def hippius_basis_by_formula(x: Array, axes: tuple[Array, Array]) -> Array:
     for part, rate, own in ((share, k3, third), (1 - share, k4, fourth)):
         feed = part * HIPPIUS_RATE / (HIPPIUS_RATE - rate)
         branches += feed * (own - first)
-        product += feed * rate * ((own - fifth) / (k5 - rate) - (first - fifth) / (k5 - HIPPIUS_RATE))
+        product += (
+            feed * rate * ((own - fifth) / (k5 - rate) - (first - fifth) / (k5 - HIPPIUS_RATE))
+        )
     return jnp.stack([first, branches, product, alone], axis=-1)

@@ -1,5 +1,6 @@
 """Correct digits on NIST's problems."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 import varpro_jax as vp
-from benchmarks.measure import show
+from benchmarks.measure import race, show, show_race
 from benchmarks.nist_problems import FORMULAS, NistProblem
 
 Contender = Callable[[NistProblem, int], tuple[Any, int]]
@@ -85,3 +86,23 @@ def digits() -> None:
         reached = f"{sum(score >= 6 for score in scores)} of {len(scores)}"
         rows.append((label, reached, f"{np.mean(scores):.2f}", f"{min(scores):.1f}", evaluations))
     show(("", "6 digits or more", "mean", "least", "steps or evaluations"), rows)
+
+
+def in_numpy() -> None:
+    """The 54 NIST runs with the models written in NumPy, beside SciPy's defaults."""
+    problems = [NistProblem(name) for name in FORMULAS]
+
+    def reached(curve_fit: Any) -> int:
+        count = 0
+        for problem in problems:
+            for start in problem.starts:
+                with warnings.catch_warnings(action="ignore"), contextlib.suppress(RuntimeError):
+                    found = curve_fit(problem.in_numpy, problem.x, problem.y, start)[0]
+                    count += problem.digits(found) >= 6
+        return count
+
+    contenders = {
+        "SciPy curve_fit": lambda: reached(scipy.optimize.curve_fit),
+        "vp.curve_fit": lambda: reached(vp.curve_fit),
+    }
+    show_race(race(contenders, rounds=5), "6 digits or more", "{} of 54".format)

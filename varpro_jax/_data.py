@@ -18,7 +18,7 @@ from varpro_jax._jax.inputs import (
     require_broadcast,
     spread,
 )
-from varpro_jax._jax.namespace import scatter, xp
+from varpro_jax._jax.namespace import TRUE, scatter, xp
 from varpro_jax._jax.trees import Node, static
 from varpro_jax._linalg.dense import matmul
 from varpro_jax._linalg.factorizations import inverse
@@ -94,7 +94,7 @@ class Dataset(Node):
     @property
     def present(self) -> Array:
         """Which points count, as an array that broadcasts against y."""
-        return np.ones((1,) * self.y.ndim, bool) if self.weights is None else self.weights != 0
+        return TRUE.reshape((1,) * self.y.ndim) if self.weights is None else self.weights != 0
 
     def total(self, values: Any) -> Array:
         """The sum, over points that count, of values that broadcast against y."""

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax import Array
 
 from varpro_jax._jax.checks import Check, all_pass
@@ -24,7 +23,7 @@ from varpro_jax._jax.inputs import (
     require_callable,
     warn_if_truncated,
 )
-from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.namespace import TRUE, frozen, xp
 from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.running import kernel, run
 from varpro_jax._jax.source import Source, build
@@ -113,7 +112,7 @@ class _ReducedProblem(NestedProblem):
         return best.x, (best.status == Status.CONVERGED) & ~best.flat
 
     def follow(self, x: Array, theta: Array) -> Array:
-        return differentiable(self.inner_problem(x), self.theta_region, theta, None, np.True_)
+        return differentiable(self.inner_problem(x), self.theta_region, theta, None, TRUE)
 
     def joint_value(self, x: Array, theta: Array) -> Array:
         if not (self.theta_region.is_whole or xp.on_host):
@@ -134,7 +133,7 @@ class _ReducedProblem(NestedProblem):
 
     def inner_holds(self, x: Array, warm: Array) -> Array:
         if self.argmin is None:
-            return np.True_  # the solver has shown as much
+            return TRUE  # the solver has shown as much
         return _is_minimum(self.inner_problem(x), self.theta_region, warm)
 
     def checks(self) -> Iterator[Check]:

@@ -14,6 +14,7 @@ from tests.common import START, T, Y, close, decays, joint_fit, noise, two_decay
 from varpro_jax import seismic
 from varpro_jax._fit.batch import all_fits
 from varpro_jax._fit.many import split_inputs
+from varpro_jax._jax.running import compiled
 from varpro_jax._problem.estimate import Inputs
 
 ROOT = Path(__file__).parents[2]
@@ -54,7 +55,7 @@ t, start = np.float32(T), np.float32(START)
 def _in_wide_batches(ys, x0, times):
     """What `fit_many` runs on a GPU."""
     _, batch, rows = split_inputs(Inputs(vp.objective(MODEL, ys, times), x0, None, None), ["y"])
-    return all_fits(batch, rows, 2, True).unpack().x
+    return compiled(all_fits)(batch, rows, 2, True).unpack().x
 
 
 @pytest.mark.slow

@@ -79,7 +79,9 @@ def test_robust_noise_and_a_model_that_is_all_linear():
     close(popt, [2, 1], 0.01)
 
 
-@pytest.mark.parametrize("option", [{"jac": "3-point"}, {"method": "trf"}, {"ftol": 1e-3}, {"diag": 1}])
+@pytest.mark.parametrize(
+    "option", [{"jac": "3-point"}, {"method": "trf"}, {"ftol": 1e-3}, {"diag": 1}]
+)
 def test_options_that_cannot_move_the_minimum_are_accepted(option):
     close(vp.curve_fit(decay, T, Y, **option)[0], scipys()[0])
 

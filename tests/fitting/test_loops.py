@@ -100,7 +100,10 @@ def test_an_external_model_keeps_its_rule():
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, vp.StudentT(4.0)])
 def test_a_fit_and_its_gradient_in_shard_map(noise):
-    mesh, split = jax.make_mesh((1,), ("part",), axis_types=(jax.sharding.AxisType.Auto,)), jax.P("part")
+    mesh, split = (
+        jax.make_mesh((1,), ("part",), axis_types=(jax.sharding.AxisType.Auto,)),
+        jax.P("part"),
+    )
 
     def rate(y):
         return vp.fit(vp.Separable(decays), START, y[0], T, noise).x[:1]

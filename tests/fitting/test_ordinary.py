@@ -66,7 +66,9 @@ def test_the_repair_finds_a_slope_that_is_not_zero():
 
     y = 2 * (X + 1) + 0.1 * wiggle(30)
     fit = vp.fit(model, 1.0, y, X, vp.Gaussian(0.1))
-    close([fit.x, fit.stderr().x], [y @ (X + 1) / np.sum((X + 1) ** 2), 0.1 / np.linalg.norm(X + 1)])
+    close(
+        [fit.x, fit.stderr().x], [y @ (X + 1) / np.sum((X + 1) ** 2), 0.1 / np.linalg.norm(X + 1)]
+    )
 
 
 def test_a_slope_that_is_infinite_is_named():
@@ -81,7 +83,9 @@ def test_a_slope_that_is_infinite_is_named():
 def test_bounds_without_a_start_begin_in_the_middle():
     w, truth = np.linspace(400, 700, 100), (5, 560, 12, 1)
     line = lambda w, a, m, g, c: a / (1 + ((w - m) / g) ** 2) + c
-    close(vp.curve_fit(line, w, line(w, *truth), bounds=((0, 400, 1, 0), (10, 700, 50, 5)))[0], truth)
+    close(
+        vp.curve_fit(line, w, line(w, *truth), bounds=((0, 400, 1, 0), (10, 700, 50, 5)))[0], truth
+    )
 
 
 def test_narrow_predictors_are_widened():

@@ -98,7 +98,9 @@ def test_a_changed_derivative_rule_or_schedule_is_noticed():
     solver = vp.Optax(optax.sgd(lambda _: state["rate"]), max_steps=1)
     for state["rate"] in (0.1, 0.2):
         with pytest.warns(vp.ConvergenceWarning):
-            close(vp.minimize(lambda x, _: (x - 2) ** 2, 1.0, solver=solver).x, 1 + 2 * state["rate"])
+            close(
+                vp.minimize(lambda x, _: (x - 2) ** 2, 1.0, solver=solver).x, 1 + 2 * state["rate"]
+            )
 
 
 @pytest.mark.parametrize("xp", [jnp, np])

@@ -48,7 +48,9 @@ def test_seeded_fits(model, noise_model, constraint):
     statuses = set()
     for seed in range(6):
         rng = np.random.default_rng(seed)
-        y = np_decays(rng.uniform([0.5, 2.5], [0.7, 3.5])) @ AMPLITUDES + 0.02 * rng.standard_t(4, 40)
+        y = np_decays(rng.uniform([0.5, 2.5], [0.7, 3.5])) @ AMPLITUDES + 0.02 * rng.standard_t(
+            4, 40
+        )
         x0 = start * rng.uniform(0.8, 1.2, len(start))
         kind = vp.ProjectedQuasiNewton if constraint == "ball" else vp.LevenbergMarquardt
         options = NOISES[noise_model], rng.uniform(0.5, 2, 40), None, CONSTRAINTS[constraint]
@@ -71,7 +73,11 @@ FUNCTIONS = [
     lambda a: (jnp.einsum("ij,ik->ikj", a, a), jnp.einsum("ij,kj", a, 1j * a), a.T @ a[:, 0]),
     lambda a: (jax.lax.pad(a, 7.0, [(1, -1, 1), (-2, 0, 2)]), jnp.pad(a, 1), jnp.tile(a, (2, 1))),
     lambda a: (jax.lax.cumsum(a, 1, True), a.max(0), a.argmin(1), (a > 0).sum(), (a > 0).all(1)),
-    lambda a: (jax.lax.div((9 * a).astype(int), 2), (9 * a).astype(int) // 2, (a + 1j).astype(bool)),
+    lambda a: (
+        jax.lax.div((9 * a).astype(int), 2),
+        (9 * a).astype(int) // 2,
+        (a + 1j).astype(bool),
+    ),
     lambda a: (jax.lax.dynamic_slice(a, (3, 9), (2, 2)), a.at[1].set(0), jnp.sort(a), a.ravel("F")),
     lambda a: jax.lax.scan(lambda c, r: (c * 0.5 + r * a[0], c), a[1], a, reverse=True),
     lambda a: jax.vmap(lambda r: jax.lax.while_loop(lambda v: v @ v < 99, lambda v: 2 * v, r))(a),
@@ -92,7 +98,15 @@ def test_float32_stays_float32_on_the_host():
     y, t = np.float32(np_decays(START * 1.3) @ AMPLITUDES + 0.02 * noise(40)), np.float32(T)
     for name in ("unknown", "grouped", "t"):
         fit = vp.fit(vp.Separable(decays, lower=0), np.float32(START), y, t, NOISES[name])
-        results = fit.x, fit.coef, fit.rss, fit.log_likelihood, fit.stderr(), fit.band(), fit.profile()
+        results = (
+            fit.x,
+            fit.coef,
+            fit.rss,
+            fit.log_likelihood,
+            fit.stderr(),
+            fit.band(),
+            fit.profile(),
+        )
         assert {leaf.dtype.name for leaf in jax.tree.leaves(results)} == {"float32"}
         double = vp.fit(vp.Separable(decays), START, np.float64(y), T, NOISES[name])
         close(fit.x, double.x, 1e-4), near(fit.stderr().x, double.stderr().x, 1e-3)

@@ -8,7 +8,7 @@ round, in which they are packed together again, so easy fits never wait long for
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from varpro_jax._jax.program import Bound, Program
 from varpro_jax._jax.trees import Node, Packed, take
 from varpro_jax._optimize.loop import LoopState, Task
 from varpro_jax._problem.estimate import estimates_at
+from varpro_jax._problem.problem import FitProblem
 
 Rows = list[Any]  # the leaves that differ between fits, with the fits along axis 0
 
@@ -42,7 +43,7 @@ class Batch(Node):
         return Bound(self.program, merged(self.shared, row))
 
     def tasks(self, rows: Rows) -> tuple[Callable[[Rows], Task], Rows]:
-        """Each fit's task, built once: the leaves that differ, and a function that completes them."""
+        """Each fit's task, built once: a function to complete it, and the leaves that differ."""
         differs = self.program.code.depends_on([leaf is None for leaf in self.shared])
         first = Packed.of(self.source(take(rows, 0))())
         shared = [None if d else leaf for leaf, d in zip(first.dynamic, differs, strict=True)]
@@ -81,7 +82,7 @@ def _solved(task_of: Callable[[Rows], Task], rows: Rows, lanes: int, wide: bool)
 def chunk_of_fits(batch: Batch, rows: Rows, wide: bool) -> Packed:
     """The estimates of each fit. On a `wide` device, all of them step together."""
     task_of, own = batch.tasks(rows)
-    count, problem = len(rows[0]), task_of(take(own, 0)).problem
+    count, problem = len(rows[0]), cast(FitProblem, task_of(take(own, 0)).problem)
     points = sum(dataset.y.size for dataset in problem.observations.datasets)
     lanes = count if wide else min(count, max(_POINTS_IN_CACHE // points, 1), _MOST_LANES)
     states = _solved(lambda row: frozen(task_of(row)), frozen(own), lanes, wide)

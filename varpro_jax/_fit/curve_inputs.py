@@ -94,9 +94,9 @@ def read_xdata(xdata: Any) -> Any:
     """Lists, tuples and arrays of numbers become one float array. A frame keeps its columns."""
     if not isinstance(xdata, np.ndarray) or xdata.dtype != float or type(xdata) is not np.ndarray:
         xdata = as_args(xdata)
-    if isinstance(xdata, tuple | list) and len({np.shape(row) for row in xdata}) <= 1:
-        if all(is_numeric(row) for row in xdata):
-            xdata = (jnp if any(map(is_traced, xdata)) else np).array(xdata)
+    is_sequence = isinstance(xdata, tuple | list) and all(is_numeric(row) for row in xdata)
+    if is_sequence and len({np.shape(row) for row in xdata}) <= 1:
+        xdata = (jnp if any(map(is_traced, xdata)) else np).array(xdata)
     return as_numbers(xdata) if is_array(xdata) and xdata.dtype != bool else xdata
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.inputs import is_traced
-from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.namespace import TRUE, xp
 
 
 class Check(NamedTuple):
@@ -19,7 +19,7 @@ class Check(NamedTuple):
 
 
 def all_pass(checks: Iterable[Check]) -> Array:
-    valid = np.True_
+    valid = TRUE
     for check in checks:
         valid = valid & ~xp.any(check.bad)
     return valid

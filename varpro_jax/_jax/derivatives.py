@@ -5,6 +5,7 @@ body, and the body of a solve has a zero derivative, so second derivatives insid
 silently wrong. A primitive keeps its rule under any nesting.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -51,7 +52,7 @@ def tangent_of(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tup
 def linearized(
     function: Callable[[Any, Array], Array], inputs: Any, tangents: Any, u: Array
 ) -> tuple[Array, Array, Operator]:
-    """`function(inputs, u)`, its change with the inputs, and its derivative in u, from one trace."""
+    """`function(inputs, u)`, its change with the inputs, and its derivative in u."""
     values, changes, replaced = _moving_parts(inputs, tangents)
     value, push = jax.linearize(lambda values, u: function(replaced(values), u), values, u)
     zeros = [jnp.zeros_like(leaf) for leaf in values]
@@ -153,7 +154,8 @@ def with_derivative(rule: Callable[[Any, Any, Any], Any], inputs: PyTree, result
     return Packed(results, found.static).unpack()
 
 
-class _RootRule(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _RootRule:
     conditions: Callable[[PyTree, Array], Array]
     solve: Callable[[Operator, Array], Array]
 
@@ -181,7 +183,8 @@ def nan_unless(success: Any, like: Array) -> Array:
     return xp.where(success, 1, xp.nan).astype(like.real.dtype)
 
 
-class _Refusal(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Refusal:
     name: str
 
     def __call__(self, *_: Any) -> Any:

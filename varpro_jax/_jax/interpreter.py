@@ -8,7 +8,7 @@ from the operations and never measured, so a script does the same on every run.
 import functools
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -146,7 +146,7 @@ def interpreted(closed: Any) -> Flat:
 
     def place(atom: Any) -> int:
         if type(atom) is Literal:
-            blank.append(np.asarray(atom.val, atom.aval.dtype)[()])
+            blank.append(np.asarray(atom.val, cast(Any, atom.aval).dtype)[()])
             return len(blank) - 1
         return places[atom]
 

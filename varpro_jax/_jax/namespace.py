@@ -9,7 +9,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,11 @@ class _Namespace(threading.local):
 
 
 xp: Any = _Namespace()
+
+# Constants that serve as arrays in both ways of running, and cost no call to JAX.
+TRUE: jax.Array = cast(jax.Array, np.True_)
+FALSE: jax.Array = cast(jax.Array, np.False_)
+integer = cast(Callable[[int], jax.Array], np.int32)
 
 
 @contextlib.contextmanager

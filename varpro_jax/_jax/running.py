@@ -12,7 +12,7 @@ it into a pytree whose structure says what it computes.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -57,7 +57,7 @@ def is_tracing() -> bool:
 
 
 def default_platform() -> str:
-    device = jax.default_device.value
+    device: Any = jax.default_device.value
     return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
@@ -67,8 +67,8 @@ def can_use_host(leaves: Sequence[Any]) -> bool:
         return False
     for leaf in leaves:
         if isinstance(leaf, jax.Array):
-            first, *others = leaf.sharding.device_set
-            if others or first.platform != "cpu":
+            devices: list[Any] = list(leaf.sharding.device_set)
+            if len(devices) > 1 or devices[0].platform != "cpu":
                 return False
     return True
 
@@ -102,7 +102,8 @@ class _Staged:
             return result.dynamic
 
         flat.__name__ = function.__name__.lstrip("_")
-        self.flat, self.interpreted = flat, None
+        self.flat = flat
+        self.interpreted: Callable[..., Sequence[Any]] | None = None
 
     @functools.cached_property
     def inner(self) -> Callable[..., list[Any]]:
@@ -121,7 +122,7 @@ _STAGED: Cache[_Staged] = Cache(64)
 _KERNELS: Cache[_Staged] = Cache(256)
 
 
-def signature(packed: Packed) -> Hashable:
+def signature(packed: Packed) -> tuple[Any, ...]:
     """All that tracing may depend on."""
     types = [(getattr(v, "shape", ()), getattr(v, "dtype", type(v))) for v in packed.dynamic]
     return packed.static, tuple(types), jax.enable_x64.value, current_limit(), all_axes()
@@ -216,8 +217,9 @@ class Traits:
         self._visit(structure)
 
     def _visit(self, structure: Any) -> None:
-        kind, static = structure.node_data() or (None, None)
-        if hasattr(kind, "traits"):
+        node = structure.node_data()
+        if node and hasattr(node[0], "traits"):
+            kind, static = node
             entries, needs_host = kind.traits(*static)
             self.entries = max(self.entries, entries)
             self.needs_host |= needs_host

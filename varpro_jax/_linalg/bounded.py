@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import frozen, while_loop, xp
+from varpro_jax._jax.namespace import frozen, integer, while_loop, xp
 from varpro_jax._linalg.dense import adjoint, epsilon, inner_products, matmul, power_of_two
 from varpro_jax._linalg.projection import factorize
 
@@ -72,7 +72,7 @@ def bounded_least_squares(basis: Array, target: Array, lower: Array, upper: Arra
     end = while_loop(
         lambda carry: ~xp.all(carry.done) & (carry.steps < 10 * p + 20),
         step,
-        _Carry(start, low < high, no, no[:, 0], np.int32(0)),
+        _Carry(start, low < high, no, no[:, 0], integer(0)),
     )
     coef = xp.where(
         end.coef <= low, lower, xp.where(end.coef >= high, upper, end.coef * (unit / scale))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import cond, while_loop, xp
+from varpro_jax._jax.namespace import FALSE, cond, integer, while_loop, xp
 from varpro_jax._linalg.dense import matmul, positive_or
 
 
@@ -71,7 +71,7 @@ def conjugate_gradients(
 
     zero = xp.zeros_like(first_energy)
     unsolved = (first_energy != 0).astype(rhs.dtype)
-    start = CGResult(xp.zeros_like(rhs), np.int32(0), unsolved, zero, np.False_, zero)
+    start = CGResult(xp.zeros_like(rhs), integer(0), unsolved, zero, FALSE, zero)
     carry = _Carry(start, rhs, direction, first_energy, first_energy > 0)
     return while_loop(lambda carry: carry.running, step, carry).result
 

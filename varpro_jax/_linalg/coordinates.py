@@ -50,7 +50,7 @@ def complex_array(real: Array, imaginary: Array) -> Array:
     """Unlike real + 1j * imaginary, this keeps an infinite part apart from the other."""
     if not xp.on_host:
         return jax.lax.complex(real, imaginary)
-    return np.stack([real, imaginary], -1).view(np.result_type(real, np.complex64))[..., 0]
+    return xp.stack([real, imaginary], -1).view(np.result_type(real, np.complex64))[..., 0]
 
 
 class Coordinates(Node):

@@ -6,7 +6,7 @@ for work that they queue on XLA's own threads, so two of them at once can wait f
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -142,7 +142,7 @@ def _unrolled_inverse_cholesky(matrix: Array) -> Array:
     factor: dict[tuple[int, int], Array] = {}
     reciprocals: list[Array] = []
     rows: list[Array] = []
-    for i, row in enumerate(np.eye(size, dtype=matrix.dtype)):
+    for i, row in enumerate(cast(Array, np.eye(size, dtype=matrix.dtype))):
         for j in range(i + 1):
             rest = matrix[..., i, j]
             for k in range(j):

@@ -35,7 +35,7 @@ _WIDE = 32  # with more columns, Gram–Schmidt works on the triangle of a QR fa
 class Factors(NamedTuple):
     """Φ⁺ = root @ rangeᴴ. The dropped columns of both are zero."""
 
-    range: Array  # (b, n, p), orthonormal
+    range: Any  # (b, n, p), orthonormal; None until it is formed
     root: Array  # (b, p, p); root @ rootᴴ = (ΦᴴΦ)⁺
     null: Array  # (b, p, p), the orthogonal projector on the null space
     norms: Array  # (b, p), of the columns of Φ

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import select
+from varpro_jax._jax.namespace import FALSE, TRUE, integer, select
 from varpro_jax._linalg.dense import epsilon, matmul, norm, power_of_two
 from varpro_jax._linalg.factorizations import inverse_cholesky
 from varpro_jax._optimize.face import irregular
@@ -55,7 +55,7 @@ def _newton_step(relation: Relation, u: Array, normal: Normal) -> tuple[Array, A
     """The step, and whether the distance is convex along the surface here."""
     across = normal.across
     if len(normal.value) == u.size:
-        return across, np.True_
+        return across, TRUE
     identity, multipliers = jnp.eye(u.size, dtype=u.dtype), normal.multipliers(u)
     hessian = identity + jax.jacfwd(jax.jacfwd(lambda u: matmul(multipliers, relation(u))))(u)
     along = identity - matmul(normal.rows.T, normal.rows)
@@ -120,8 +120,8 @@ def adjust(relation: Relation, zero: Array, size: Array) -> Array:
         jnp.zeros_like(size),
         zero,
         jnp.ones_like(size),
-        np.False_,
-        np.int32(0),
+        FALSE,
+        integer(0),
     )
     end = jax.lax.while_loop(
         lambda s: ~s.done & (s.steps < _MOST_STEPS) & ~jnp.isnan(s.step[0]), iterate, start

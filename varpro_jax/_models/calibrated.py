@@ -11,7 +11,7 @@ from jax import Array
 from varpro_jax._data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, broadcasts, require_callable
-from varpro_jax._jax.namespace import frozen, map_rows, xp
+from varpro_jax._jax.namespace import FALSE, frozen, map_rows, xp
 from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
 from varpro_jax._models.base import (
@@ -133,7 +133,7 @@ class _Separately(Projection):
         self.magnitude = xp.sqrt(sum_of_squares(white))
         self.rank = [xp.sum(~self.dead, dtype=xp.int32)]
         self.free_count = self.rank[0] * (2 if np.iscomplexobj(targets[0]) else 1)
-        self.degenerate = np.False_
+        self.degenerate = FALSE
 
     def _solve(self, values: Arrays) -> Array:
         overlap = self.gains.groups.sum(
@@ -180,7 +180,7 @@ class _Jointly(Projection):
         self.inner = inner = BasisProjection(terms, target, Metric(), free, None, keep, False)
         self.coef, self.rank = [inner.coef.reshape(self.shape)], [inner.rank]
         self.residual, self.magnitude = inner.residual, inner.magnitude
-        self.degenerate, self.free_count = np.False_, inner.free_count
+        self.degenerate, self.free_count = FALSE, inner.free_count
 
     def _flat(self, values: Arrays) -> Array:
         return xp.concatenate([white.ravel() for white in _whitened(self.metrics, values)])

@@ -1,5 +1,6 @@
 """A simulator written outside JAX, as a JAX function."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -182,7 +183,8 @@ ad.primitive_transposes[_derivative] = _transpose
 batching.primitive_batchers[_derivative] = _batch
 
 
-class _Rule(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Rule:
     simulator: _Simulator
 
     def __call__(self, inputs: Any, tangents: Any, _: Array) -> Array:

@@ -290,9 +290,9 @@ class BasisProjection:
         changes = xp.moveaxis(raw[..., 0], 0, -1)
         inside = inner_products(self.factors.range, changes)
         joined = xp.concatenate([changes - matmul(self.factors.range, inside), -residual], axis=-1)
-        products = inner_products(joined, joined).real.sum(axis=0)
-        matrix, lost = products[:-1, :-1], abs_squared(inside).sum(axis=(0, 1))
-        return NormalEquations(matrix, products[:-1, -1], diagonal(matrix) + lost)
+        products = inner_products(joined, joined).real[:, :-1].sum(axis=0)
+        matrix, lost = products[:, :-1], abs_squared(inside).sum(axis=(0, 1))
+        return NormalEquations(matrix, products[:, -1], diagonal(matrix) + lost)
 
     def _compressed(self, jacobian: Terms) -> tuple[Array, Array]:
         """An equivalent problem of p columns, so that no (n·s)-row Jacobian is ever formed.

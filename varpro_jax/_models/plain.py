@@ -4,12 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import map_rows, xp
+from varpro_jax._jax.namespace import FALSE, map_rows, xp
 from varpro_jax._linalg.dense import as_real_vector, matmul, sum_of_squares
 from varpro_jax._linalg.factorizations import gram
 from varpro_jax._models.base import (
@@ -57,7 +56,7 @@ class _Identity(Projection):
         self.coef, self.rank, self.free_count = [], [], 0
         self.residual = self._whiten([y - f for y, f in zip(targets, features, strict=True)])
         self.magnitude = xp.sqrt(sum_of_squares(self._whiten(features)))
-        self.degenerate = np.False_
+        self.degenerate = FALSE
 
     def _whiten(self, values: Arrays) -> Arrays:
         triples = zip(self.metrics, values, self.types, strict=True)

@@ -18,7 +18,7 @@ from varpro_jax._data import Arrays, Dataset, Metric, as_labels, count_groups
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.inputs import PyTree, as_floats
-from varpro_jax._jax.namespace import cond, frozen, select, when, while_loop, xp
+from varpro_jax._jax.namespace import cond, frozen, integer, select, when, while_loop, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Noise, Working, per_group
@@ -230,7 +230,7 @@ class _Density(ScaledDensity):
         end = while_loop(
             lambda state: ~xp.all(state.done) & (state.steps < _MOST_STEPS),
             iterate,
-            _Newton(start, endless, xp.zeros_like(start), xp.zeros_like(start), no, np.int32(0)),
+            _Newton(start, endless, xp.zeros_like(start), xp.zeros_like(start), no, integer(0)),
         )
         values = limits.project(end.values + end.step)
         found = _Theta(

@@ -36,7 +36,8 @@ class Region(Node):
 
     def free(self, x: Array, gradient: Array) -> Array:
         """Which entries are not held by a bound."""
-        return np.ones(x.shape, bool) if x.size <= SMALL else xp.ones(x.shape, bool)
+        library: Any = np if x.size <= SMALL else xp  # a small constant lets tracing skip work
+        return library.ones(x.shape, bool)
 
     def face(self, point: Array, x: Array, gradient: Array) -> Array:
         """Project `point` on the part of the set that holds at x, smoothly in the set's leaves."""

@@ -19,7 +19,7 @@ from varpro_jax._linalg.dense import norm, positive_or
 from varpro_jax._optimize.constraints import Region
 
 
-def irregular(like: Array, variant: Array | int = 0) -> Array:
+def irregular(like: Array | np.ndarray, variant: Array | int = 0) -> Array:
     """A fixed vector with entries in (−1, 1), which shares no symmetry with any problem."""
     phases = xp.asarray(np.arange(1, like.size + 1) * 0.618033988749895 % 1, like.dtype)
     return 2 * ((phases + 0.37 * xp.asarray(variant, like.dtype)) % 1) - 1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import select
+from varpro_jax._jax.namespace import FALSE, TRUE, integer, select
 
 _GOLDEN = 0.381966
 
@@ -74,14 +74,14 @@ def parabolic_search(
         )
 
     zero, endless = jnp.zeros_like(start), jnp.full_like(start, np.inf)
-    origin = Probe(zero, start, np.True_)
+    origin = Probe(zero, start, TRUE)
     first = Bracket(
         origin,
         origin,
         Probe(endless, endless, origin.ok),
         zero + 1,
         jnp.stack([endless] * 2),
-        np.int32(0),
-        np.False_,
+        integer(0),
+        FALSE,
     )
     return jax.lax.while_loop(lambda b: ~b.done & (b.steps < max_steps), narrow, first)

@@ -5,14 +5,14 @@ the solver can go no further. If the curvature there is singular, the point may 
 loop starts again from beside it and keeps the better end.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from varpro_jax._jax.checks import Check, all_pass
-from varpro_jax._jax.namespace import choose, frozen, select, when, while_loop, xp
+from varpro_jax._jax.namespace import FALSE, choose, frozen, integer, select, when, while_loop, xp
 from varpro_jax._jax.running import compiled, kernel
 from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.dense import positive_or
@@ -84,7 +84,7 @@ class Task(Node):
 
     def begin(self) -> LoopState:
         x, valid = self.start, all_pass(self.checks())
-        endless, no, zero = xp.full((), np.inf, x.dtype), np.False_, np.int32(0)
+        endless, no, zero = xp.full((), np.inf, x.dtype), FALSE, integer(0)
         blank = Point(x, endless, xp.zeros_like(x), endless, endless, self.warm, ~no, no)
         point, solver_state = self.solver.init(self.problem, self.region, blank)
         rule = Rule(
@@ -95,7 +95,7 @@ class Task(Node):
         return LoopState(point, solver_state, rule, best, ~no, no, zero, zero, valid)
 
     def advance(self, state: LoopState) -> LoopState:
-        step = type(self.solver).step
+        step: Callable[..., Progress] = type(self.solver).step
         if xp.on_host and not (self.solver.runs_on_host and self.region.is_box):
             step = _traced_step
         progress = step(
@@ -112,7 +112,7 @@ class Task(Node):
         steps = state.steps + xp.int32(~state.fresh)
         may_end = progress.converged | progress.stuck | ~is_usable
         status = choose(
-            may_end, lambda: self._status(progress, state.rule), np.int32(Status.MAX_STEPS)
+            may_end, lambda: self._status(progress, state.rule), integer(Status.MAX_STEPS)
         )
         ended = status != Status.MAX_STEPS
         flat = progress.newton.flat | point.degenerate
@@ -134,7 +134,7 @@ class Task(Node):
         best = best._replace(value=xp.where(adopted & ~is_usable, np.inf, best.value))
         running = restart | (~ended & (steps < self.solver.max_steps))
         unproven = on_trial & ~ended & ~running & (best.status == Status.CONVERGED)
-        best = best._replace(status=select(unproven, np.int32(Status.MAX_STEPS), best.status))
+        best = best._replace(status=select(unproven, integer(Status.MAX_STEPS), best.status))
         x = when(restart, lambda _: self._beside(progress, status, state.restarts), point.x)
         return LoopState(
             point=point._replace(x=x),
@@ -175,9 +175,9 @@ class Task(Node):
             (walled, Status.NONFINITE),
             (progress.stuck, Status.STALLED),
         ]
-        status = np.int32(Status.MAX_STEPS)
+        status = integer(Status.MAX_STEPS)
         for holds, ending in reversed(cases):
-            status = xp.where(holds, np.int32(ending), status)
+            status = xp.where(holds, integer(ending), status)
         return status
 
     def _beside(self, progress: Progress, status: Array, restarts: Array) -> Array:
@@ -208,7 +208,7 @@ class Task(Node):
     def status(self, best: Best) -> Array:
         holds = frozen(self.problem).inner_holds(best.x, best.warm)
         doubted = (best.status <= Status.STALLED) & ~holds
-        return xp.where(doubted, np.int32(Status.INNER_FAILED), best.status)
+        return xp.where(doubted, integer(Status.INNER_FAILED), best.status)
 
 
 @kernel

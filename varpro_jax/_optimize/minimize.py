@@ -17,7 +17,7 @@ from varpro_jax._jax.inputs import (
     require_callable,
     warn_if_truncated,
 )
-from varpro_jax._jax.namespace import frozen, while_loop, xp
+from varpro_jax._jax.namespace import frozen, integer, while_loop, xp
 from varpro_jax._jax.running import is_tracing, run
 from varpro_jax._jax.source import Source, build
 from varpro_jax._jax.trees import Static, as_function
@@ -150,7 +150,7 @@ def _advance(source: Source, state: LoopState) -> tuple[LoopState, Solution]:
     # Evaluations at a new start are not steps, so pass over them.
     state = while_loop(lambda s: s.running & ((s.steps == before) | s.fresh), task.advance, state)
     solution = _solution(task, state)
-    status = xp.where(state.running, np.int32(Status.MAX_STEPS), solution.status)
+    status = xp.where(state.running, integer(Status.MAX_STEPS), solution.status)
     return state, eqx.tree_at(lambda s: s.status, solution, status)
 
 

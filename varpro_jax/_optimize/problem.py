@@ -15,7 +15,7 @@ from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator
 from varpro_jax._jax.inputs import PyTree, real_dtype
 from varpro_jax._jax.memory import fits_in_memory
-from varpro_jax._jax.namespace import when, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, when, xp
 from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.running import Traits, is_host_only, kernel
 from varpro_jax._jax.trees import Node, Packed
@@ -35,7 +35,7 @@ class Point(NamedTuple):
     warm: PyTree  # the nuisance parameters, from which the next inner solve starts
     inner_ok: Array
     degenerate: Array  # the nuisance parameters are not unique, so this may be a saddle
-    curvature: Array | None = None
+    curvature: Any = None
 
     @property
     def usable(self) -> Array:
@@ -84,7 +84,7 @@ class Problem(Node):
 
     def inner_holds(self, x: Array, warm: PyTree) -> Array:
         """Tests of the inner solution that cost too much to make at every step."""
-        return np.True_
+        return TRUE
 
     def checks(self) -> Iterator[Check]:
         yield from ()
@@ -235,7 +235,7 @@ def scalar_point(x: Array, value: Array, gradient: Array, warm: PyTree, inner_ok
     eps = max(epsilon(value), epsilon(x))
     value = value.astype(x.dtype)
     size = xp.abs(value)
-    return Point(x, value, gradient, size, 8 * eps * size, warm, xp.asarray(inner_ok), np.False_)
+    return Point(x, value, gradient, size, 8 * eps * size, warm, xp.asarray(inner_ok), FALSE)
 
 
 class ScalarProblem(Problem):

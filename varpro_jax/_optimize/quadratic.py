@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import Operator
-from varpro_jax._jax.namespace import shared_trace, xp
+from varpro_jax._jax.namespace import FALSE, shared_trace, xp
 from varpro_jax._linalg.cg import CGResult, conjugate_gradients
 from varpro_jax._linalg.dense import (
     columns_of,
@@ -145,6 +145,6 @@ def newton_step_by_cg(
         decrease=xp.where(unbounded, np.inf, result.decrease),
         scale=xp.full_like(slope, xp.sqrt(xp.abs(result.first_curvature))),
         flat=result.negative,
-        saddle=np.False_,
+        saddle=FALSE,
     )
     return newton if unprojected else _after(move, face, point, newton)

@@ -10,7 +10,7 @@ from jax import Array
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.inputs import PyTree, as_floats, require_callable
-from varpro_jax._jax.namespace import frozen, while_loop, xp
+from varpro_jax._jax.namespace import frozen, integer, while_loop, xp
 from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.coordinates import Coordinates
@@ -98,7 +98,7 @@ class _Ellipsoid(_Set):
         multiplier, _, _ = while_loop(
             lambda carry: (carry[1] > 4 * epsilon(offset)) & (carry[2] < 100),
             newton,
-            (xp.zeros_like(self.radius), xp.ones_like(self.radius), np.int32(0)),
+            (xp.zeros_like(self.radius), xp.ones_like(self.radius), integer(0)),
         )
         return multiplier, self.radius * along / (1 + multiplier * values)
 

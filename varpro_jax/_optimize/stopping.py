@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import choose, select, xp
+from varpro_jax._jax.namespace import FALSE, choose, integer, select, xp
 from varpro_jax._jax.trees import Node, static
 from varpro_jax._linalg.coordinates import SMALL, leafwise
 from varpro_jax._linalg.dense import epsilon, norm, positive_or
@@ -35,14 +35,14 @@ class Stagnation(NamedTuple):
 
     @classmethod
     def first(cls, x: Array) -> "Stagnation":
-        return cls(np.int32(0), xp.full((), np.inf, x.dtype))
+        return cls(integer(0), xp.full((), np.inf, x.dtype))
 
     def after(self, old: Point, new: Point, newton: NewtonStep) -> "Stagnation":
         nearer = (old.value - new.value > old.rounding) | (
             newton.decrease < 0.8 * self.least_decrease
         )
         return Stagnation(
-            *select(nearer, (np.int32(0), newton.decrease), (self.steps + 1, self.least_decrease))
+            *select(nearer, (integer(0), newton.decrease), (self.steps + 1, self.least_decrease))
         )
 
 
@@ -61,9 +61,9 @@ class Rule(Node):
     ) -> Array:
         is_idle = stagnation.steps >= 3
         converged = self.is_near(point, newton)
-        converged = converged | choose(is_idle, lambda: is_unresolvable(point, newton), False)
+        converged = converged | choose(is_idle, lambda: is_unresolvable(point, newton), FALSE)
         return converged | choose(
-            stuck, lambda: self.is_near_enough_when_stuck(point, newton), False
+            stuck, lambda: self.is_near_enough_when_stuck(point, newton), FALSE
         )
 
     def is_near(self, point: Point, newton: NewtonStep, rtol: Any = None) -> Array:
@@ -71,7 +71,7 @@ class Rule(Node):
         # A step can be small beside a large offset in x and still matter.
         gain_is_small = newton.decrease <= self.negligible_gain(point, rtol)
         gain_is_small = gain_is_small | is_unresolvable(point, newton)
-        return choose(gain_is_small, lambda: self._step_is_small(point, newton, rtol), np.False_)
+        return choose(gain_is_small, lambda: self._step_is_small(point, newton, rtol), FALSE)
 
     def _step_is_small(self, point: Point, newton: NewtonStep, rtol: Any) -> Array:
         x, scale = xp.abs(point.x), newton.scale

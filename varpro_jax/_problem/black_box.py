@@ -40,7 +40,7 @@ class BlackBox(Node):
 
     @classmethod
     def of(
-        cls, model: Model, args: PyTree, coordinates: Coordinates, structure: Any, start: Array
+        cls, model: Model, args: PyTree, coordinates: Coordinates, structure: Any, start: Any
     ) -> "BlackBox":
         features = model.features(coordinates.unflatten(start), args, structure)
         leaves, outline = flatten(features)
@@ -128,7 +128,7 @@ class BlackBox(Node):
         def joined(leaves: list[Any]) -> Any:
             return np.concatenate([leaf.ravel() for leaf in leaves])
 
-        endless = np.full_like(z, np.inf)
+        endless = xp.full_like(z, np.inf)
         bounds = self.region.project(-endless), self.region.project(endless)
         eps = max(epsilon(z), *map(epsilon, shapes))
         rows = jacobian_by_differences(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +132,8 @@ def trace_features(model: Model, args: PyTree, x: PyTree, structure: Any, dtype:
     return first_that_works(attempt, args, np.dtype(dtype)).with_first(model, args)
 
 
-class _Features(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Features:
     structure: Any
     dtype: Any
     places: frozenset[int]  # of the leaves of args that are widened
@@ -158,11 +159,12 @@ def in_forward_mode(function: Callable[[Any], PyTree], inputs: PyTree) -> PyTree
     return with_derivative(_ByJacobian(function), inputs, function(frozen(inputs)))
 
 
-class _ByJacobian(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _ByJacobian:
     function: Callable[[Any], PyTree]
 
     def __call__(self, inputs: PyTree, tangents: PyTree, _: PyTree) -> PyTree:
-        leaves, structure = flatten(inputs)
+        _, structure = flatten(inputs)
         changes = structure.flatten_up_to(tangents)
         few = tuple(
             i
@@ -182,7 +184,8 @@ class _ByJacobian(NamedTuple):
         return jax.tree.map(add, total, jacobian)
 
 
-class _Jacobian(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Jacobian:
     function: Callable[[Any], PyTree]
     places: tuple[int, ...]  # of the leaves that vary
 

@@ -9,7 +9,7 @@ import numpy as np
 from varpro_jax._data import Arrays, Dataset, per_dataset
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, is_numeric, leaf_names
-from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.namespace import FALSE, xp
 from varpro_jax._jax.trees import Node, static
 
 
@@ -54,7 +54,7 @@ class Observations(Node):
         return cls(given, datasets, structure)
 
     def checks(self) -> Iterator[Check]:
-        anything = np.False_
+        anything = FALSE
         for dataset in self.datasets:
             if dataset.weights is not None:
                 bad = ~((dataset.weights >= 0) & xp.isfinite(dataset.weights))

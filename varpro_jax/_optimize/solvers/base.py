@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.inputs import is_array, is_traced
-from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.namespace import FALSE, integer, xp
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
 from varpro_jax._optimize.stopping import NewtonStep, Rule
@@ -42,7 +42,7 @@ def as_count(count: Any, name: str = "max_steps", least: int = 0) -> Any:
         return count
     if not (isinstance(count, numbers.Real) or is_array(count)) or not count >= least or count % 1:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {count!r}.")
-    return np.int32(min(int(count), 2**31 - 1))
+    return integer(min(int(count), 2**31 - 1))
 
 
 def require_history(history: Any) -> int:
@@ -92,5 +92,5 @@ class Solver(eqx.Module):
 
 
 def no_newton_step(x: Array) -> NewtonStep:
-    no = np.False_
+    no = FALSE
     return NewtonStep(xp.zeros_like(x), xp.full((), np.inf, x.dtype), xp.zeros_like(x), no, no)

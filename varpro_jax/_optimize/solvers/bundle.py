@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import map_rows, select, while_loop, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, integer, map_rows, select, while_loop, xp
 from varpro_jax._linalg.dense import diagonal, epsilon, identity, matmul, positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import Point, Problem
@@ -53,7 +53,7 @@ def _mixture(gram: Array, errors: Array) -> Array:
         return weights + amount * move, amount > epsilon(errors), count + 1
 
     unit = xp.asarray(unit)
-    start = unit[0], np.True_, np.int32(0)
+    start = unit[0], TRUE, integer(0)
     return while_loop(lambda s: s[1] & (s[2] < _MOST_EXCHANGES), exchange, start)[0]
 
 
@@ -80,7 +80,7 @@ class Bundle(Solver):
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
         x = blank.x
         rows, one = xp.zeros((_CUTS, x.size), x.dtype), xp.ones_like(blank.value)
-        state = _State(_Cuts(rows, rows[:, 0], rows), x, one, one, np.int32(0), Stagnation.first(x))
+        state = _State(_Cuts(rows, rows[:, 0], rows), x, one, one, integer(0), Stagnation.first(x))
         return blank._replace(curvature=xp.zeros(2 * x.shape, x.dtype)), state
 
     def step(
@@ -112,7 +112,7 @@ class Bundle(Solver):
         free, sizes = region.free(point.x, point.gradient), diagonal(point.curvature)
         dampings = xp.stack([0 * sizes, damping * step_scale(sizes, point)])
         steps, decreases = map_rows(lambda own: _step(point, cuts, free, own), dampings)
-        newton = NewtonStep(steps[0], xp.abs(decreases[0]), xp.sqrt(sizes), np.False_, np.False_)
+        newton = NewtonStep(steps[0], xp.abs(decreases[0]), xp.sqrt(sizes), FALSE, FALSE)
         stagnation = select(
             fresh, Stagnation.first(point.x), state.stagnation.after(old, point, newton)
         )

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.memory import require_memory
-from varpro_jax._jax.namespace import choose, select, xp
+from varpro_jax._jax.namespace import FALSE, choose, integer, select, xp
 from varpro_jax._linalg.dense import diagonal, epsilon, equilibrated, matmul, norm, positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
@@ -80,14 +80,14 @@ class DampedSolver(Solver):
 
     def _first_state(self, x: Array) -> _State:
         return _State(
-            proposal=_Proposal(x, xp.full((), np.inf, x.dtype), np.False_),
+            proposal=_Proposal(x, xp.full((), np.inf, x.dtype), FALSE),
             damping=xp.full((), self.first_damping, x.dtype),
-            rejections=np.int32(0),
+            rejections=integer(0),
             metric=xp.zeros_like(x),
             extent=positive_or(xp.abs(x), np.inf),
             correction=xp.zeros(2 * x.shape, x.dtype),
             stagnation=Stagnation.first(x),
-            is_slow=np.False_,
+            is_slow=FALSE,
         )
 
     def step(
@@ -109,7 +109,7 @@ class DampedSolver(Solver):
         free = region.free(point.x, point.gradient)
         matrix, saddle = self.convex_model(point.curvature, free)
         newton = dense_newton_step(matrix, point, free, saddle)
-        rejections = select(accepted, np.int32(0), state.rejections + 1)
+        rejections = select(accepted, integer(0), state.rejections + 1)
         state = state._replace(
             damping=select(fresh, state.damping, next_damping(state.damping, gain, rejections)),
             rejections=rejections,

@@ -12,7 +12,7 @@ from jax import Array
 
 from varpro_jax._jax.derivatives import Operator
 from varpro_jax._jax.inputs import PyTree, require_callable
-from varpro_jax._jax.namespace import select, when
+from varpro_jax._jax.namespace import FALSE, select, when
 from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.cg import CGResult, conjugate_gradients
@@ -101,7 +101,7 @@ class GaussNewtonCG(Solver):
 
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
         newton, stagnation = no_newton_step(blank.x), Stagnation.first(blank.x)
-        return blank, _State(newton, blank.gradient, np.False_, stagnation)
+        return blank, _State(newton, blank.gradient, FALSE, stagnation)
 
     def step(
         self,
@@ -113,7 +113,7 @@ class GaussNewtonCG(Solver):
         fresh: Array,
     ) -> Progress:
         assert isinstance(problem, LeastSquaresProblem)
-        old, no = point, np.False_
+        old, no = point, FALSE
         length, refused, inner_failed = when(
             ~fresh,
             lambda _: self._search(problem, region, old, state),

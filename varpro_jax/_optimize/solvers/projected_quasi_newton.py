@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import select
+from varpro_jax._jax.namespace import TRUE, integer, select
 from varpro_jax._linalg.dense import epsilon, matmul, positive_or
 from varpro_jax._optimize.problem import Point
 from varpro_jax._optimize.solvers.base import require_history
@@ -124,8 +124,8 @@ def _model_minimum(
         1 / stiffness,
         zero,
         jnp.zeros_like(stiffness),
-        np.True_,
-        np.int32(0),
+        TRUE,
+        integer(0),
     )
     return jax.lax.while_loop(
         lambda state: state.moving & (state.steps < _MODEL_STEPS), iterate, start

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import select, when, while_loop, xp
+from varpro_jax._jax.namespace import FALSE, integer, select, when, while_loop, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import epsilon, norm, positive_or, power_of_two
 from varpro_jax._optimize.constraints import Region
@@ -74,7 +74,7 @@ def backtrack(view: View, point: Point, direction: Array) -> Point:
         last = ~(promised > point.rounding) | (search.length < 2.0**-HALVINGS)
         return _Backtrack(search.length / 2, trial, enough | last)
 
-    start = _Backtrack(xp.ones_like(point.value), point, np.False_)
+    start = _Backtrack(xp.ones_like(point.value), point, FALSE)
     return while_loop(lambda search: ~search.done, halve, start).trial
 
 
@@ -110,10 +110,10 @@ class SearchSolver(Solver):
         """The next point, which the frame discards unless it is usable and lower."""
 
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
-        one, no = xp.ones_like(blank.value), np.False_
+        one, no = xp.ones_like(blank.value), FALSE
         view = View(problem, region, xp.ones_like(blank.x), one)
         memory = _restart(self, view, blank, None)
-        zero = np.int32(0)
+        zero = integer(0)
         return blank, _State(memory, view.scale, one, blank.x, no, no, no, zero, zero, one, no)
 
     def step(
@@ -125,7 +125,7 @@ class SearchSolver(Solver):
         rule: Rule,
         fresh: Array,
     ) -> Progress:
-        no = np.False_
+        no = FALSE
         state = state._replace(
             target=xp.where(fresh, point.x, state.target),
             finishing=state.finishing & ~fresh,
@@ -191,9 +191,7 @@ class SearchSolver(Solver):
         reshaped = xp.max(drift, initial=0) > 16 * xp.min(drift, initial=np.inf)
         again = ~finishing & (fresh | state.blocked | state.finishing | reshaped)
         memory = _restart(self, View(problem, region, scale, value_unit), point, state.memory)
-        restarted = state._replace(
-            memory=memory, scale=scale, value_unit=value_unit, moved=np.False_
-        )
+        restarted = state._replace(memory=memory, scale=scale, value_unit=value_unit, moved=FALSE)
         state = select(again, restarted, state._replace(moved=moved))._replace(
             target=region.project(point.x + xp.where(finishing, newton.step, 0)),
             finishing=finishing,
