@@ -4,22 +4,14 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from varpro_jax._jax.checks import Check
-from varpro_jax._jax.inputs import (
-    PyTree,
-    as_arrays,
-    broadcasts,
-    is_array,
-    is_traced,
-    require_broadcast,
-    spread,
-)
+from varpro_jax._jax.inputs import PyTree, broadcasts, is_array, require_broadcast, spread
 from varpro_jax._jax.namespace import TRUE, scatter, xp
 from varpro_jax._jax.trees import Node, static
+from varpro_jax._labels import codes_of
 from varpro_jax._linalg.dense import matmul
 from varpro_jax._linalg.factorizations import inverse
 
@@ -123,32 +115,6 @@ def _one_array(entry: Any) -> Any:
     return xp.asarray(entry) if isinstance(entry, list | tuple) else entry
 
 
-def as_labels(groups: PyTree) -> PyTree:
-    groups = jax.tree.map(lambda g: np.asarray(g) if isinstance(g, int) else g, as_arrays(groups))
-    for leaf in jax.tree.leaves(groups):
-        if getattr(getattr(leaf, "dtype", None), "kind", "O") not in "iub":
-            raise TypeError(
-                "groups must hold integer labels, got "
-                f"{getattr(leaf, 'dtype', type(leaf).__name__)}. "
-                "numpy.unique(names, return_inverse=True)[1] makes them from anything else."
-            )
-    return groups
-
-
-def count_groups(groups: PyTree, given: int | None, *values: Any) -> int | None:
-    """The number of groups, which fixes shapes. `values` may have an entry for each group."""
-    leaves = jax.tree.leaves(groups)
-    if not leaves or given is not None:
-        return int(given) if leaves and given is not None else None
-    if any(is_traced(leaf) for leaf in leaves):
-        lengths = [len(value) for value in values if getattr(value, "ndim", 0) == 1]
-        return lengths[0] if lengths else sum(leaf.size for leaf in leaves)
-    count = max(int(np.max(np.asarray(leaf), initial=0)) for leaf in leaves) + 1
-    if count > 10**7:
-        raise ValueError(f"groups must be labels 0, 1, 2, ..., but one is {count - 1}.")
-    return count
-
-
 class Groups(Node):
     """A partition of the points of some datasets. Without labels, one group and scalar values."""
 
@@ -161,7 +127,7 @@ class Groups(Node):
     ) -> "Groups":
         if count is None:
             return cls([xp.zeros((1,) * d.y.ndim, xp.int32) for d in datasets], ())
-        labels = per_dataset(groups, outline, datasets, "groups")
+        labels = per_dataset(codes_of(groups), outline, datasets, "groups")
         if any(entry is None for entry in labels):
             raise ValueError("groups must have labels for every dataset.")
         return cls([entry.astype(xp.int32) for entry in labels], (count,))

@@ -5,6 +5,7 @@ In whitened coordinates u it minimises ½‖u‖² subject to c(u) = 0. With B =
 halving. The signed distance ρ = L⁻¹(c − B u) then has ‖ρ‖ = ‖u‖.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,13 @@ from varpro_jax._optimize.face import irregular
 Relation = Callable[[Array], Array]
 
 _MOST_STEPS = 100
+_MOST_UNROLLED = 8
+
+
+def _largest_of_each_row(matrix: Array) -> Array:
+    if matrix.shape[1] > _MOST_UNROLLED:
+        return jnp.max(matrix, axis=1)
+    return functools.reduce(jnp.maximum, list(matrix.T))  # XLA fuses this, but not a reduction
 
 
 class Normal(NamedTuple):
@@ -34,7 +42,7 @@ class Normal(NamedTuple):
     def at(cls, relation: Relation, u: Array) -> "Normal":
         value, push = jax.linearize(relation, u)
         slopes = jax.vmap(push, out_axes=1)(jnp.eye(u.size, dtype=u.dtype))
-        unit = power_of_two(jnp.max(jnp.abs(slopes), axis=1))
+        unit = power_of_two(_largest_of_each_row(jnp.abs(slopes)))
         scaled = slopes / unit[:, None]
         whiten = inverse_cholesky(matmul(scaled, scaled.T))
         return cls(value, whiten / unit, matmul(whiten, scaled))

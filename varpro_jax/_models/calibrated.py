@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Groups, Metric, as_labels, count_groups
+from varpro_jax._data import Arrays, Dataset, Groups, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, broadcasts, require_callable
 from varpro_jax._jax.namespace import FALSE, frozen, map_rows, xp
 from varpro_jax._jax.trees import as_function
+from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
 from varpro_jax._models.base import (
     Features,
@@ -35,8 +36,8 @@ class Calibrated(Model):
 
     Args:
         F: the function `F(x, args)`, shaped like y.
-        groups: integer labels 0, 1, 2, ... that broadcast against y. A label means the same gain in
-            every dataset. None means one gain for all the data.
+        groups: labels that broadcast against y: integers 0, 1, 2, ..., strings or categories.
+            A label means the same gain in every dataset. None means one gain for all the data.
         num_groups: how many groups there are. Give it if `groups` is traced, or the estimates are
             padded to one for each entry of `groups`.
 

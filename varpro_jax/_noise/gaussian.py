@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric, as_labels, count_groups, weigh
+from varpro_jax._data import Arrays, Dataset, Metric, weigh
 from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.trees import as_function
+from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise
 from varpro_jax._noise.correlated import KnownCovariance, KnownOperator
@@ -25,7 +26,7 @@ class Gaussian(Noise):
         sigma: the known standard deviation. It broadcasts against y or, with `groups`, has one
             entry for each group.
         cov: instead, the known covariance matrix along the last axis of y.
-        groups: integer labels 0, 1, 2, ... that broadcast against y.
+        groups: labels that broadcast against y: integers 0, 1, 2, ..., strings or categories.
         whiten: instead of sigma or cov, a linear function W of a residual shaped like y, where WᴴW
             is the known inverse covariance. The log-likelihood then lacks the constant log det W.
         num_groups: how many groups there are. Give it if `groups` is traced, or the estimates are

@@ -6,9 +6,10 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric, as_labels, count_groups
+from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon
 from varpro_jax._noise.base import Noise, Working
 from varpro_jax._noise.scaled import ScaledDensity

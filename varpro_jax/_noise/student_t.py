@@ -14,12 +14,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric, as_labels, count_groups
+from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import cond, frozen, integer, select, when, while_loop, xp
 from varpro_jax._jax.running import kernel
+from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Noise, Working, per_group
 from varpro_jax._noise.quantiles import student_t_half_width
@@ -43,7 +44,7 @@ class StudentT(Noise):
     Args:
         dof: the degrees of freedom, up to infinity: a number, or one for each group.
         scale: the scale. It broadcasts against y or, with `groups`, has one entry for each group.
-        groups: integer labels 0, 1, 2, ... that broadcast against y.
+        groups: labels that broadcast against y: integers 0, 1, 2, ..., strings or categories.
         num_groups: how many groups there are. Give it if `groups` is traced, or the estimates are
             padded to one for each entry of `groups`.
 

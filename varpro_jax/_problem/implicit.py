@@ -16,6 +16,7 @@ from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import Node, static
+from varpro_jax._labels import codes_of
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector, power_of_two, sum_of_squares
 from varpro_jax._models.adjustment import Normal
@@ -200,7 +201,7 @@ def _require_row_noise(noise: Noise, rows: int, relations: int) -> None:
         raise ValueError(
             f"vp.Implicit takes {type(noise).__name__} noise only with one relation in each row."
         )
-    groups = getattr(noise, "groups", None)
+    groups = codes_of(getattr(noise, "groups", None))
     if groups is not None and np.shape(groups) != (rows, 1):
         raise ValueError(
             f"With vp.Implicit, groups must label whole rows, in shape ({rows}, 1). {advice}"
