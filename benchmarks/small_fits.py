@@ -116,6 +116,7 @@ def single() -> None:
     """One fit of 1,024 points, called 100 times, so that each time is in hundredths per call."""
     t, (y,) = curves(1, 1024)
     contenders: dict[str, Callable[[], Any]] = {
+        "vp.fit under jit": functools.partial(jax.jit(_ours), t, y),
         "vp.fit": lambda: _ours(t, y),
         "SciPy curve_fit": lambda: _scipys(t, y),
     }
@@ -140,7 +141,7 @@ def single() -> None:
         contenders["NLSQ"] = lambda: next(iter(fitter.curve_fit(in_jax, t, y, START)))
 
     def repeated(function: Callable[[], Any]) -> Callable[[], Any]:
-        return lambda: [function() for _ in range(100)][-1]
+        return lambda: [jax.block_until_ready(function()) for _ in range(100)][-1]
 
     _compare({name: repeated(function) for name, function in contenders.items()}, t, y, rounds=9)
 

@@ -79,7 +79,9 @@ def against_peers() -> None:
             ).cost
         )
 
+    jitted = jax.jit(lambda y, t: vp.fit(vp.Separable(streak_basis), STREAK_START, y, t))
     contenders: dict[str, Any] = {
+        "vp.fit under jit": lambda: float(jitted(data, time).rss),
         "vp.fit": ours,
         "vp.fit, Golub–Pereyra": lambda: ours(jacobian="golub-pereyra"),
         "SciPy, differences": lambda: scipys("2-point"),
