@@ -17,6 +17,7 @@ from varpro_jax._noise.base import Noise
 from varpro_jax._noise.correlated import Correlated
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.laplace import Laplace
+from varpro_jax._noise.poisson import Poisson
 from varpro_jax._noise.student_t import StudentT
 from varpro_jax._optimize.constraints import Box
 from varpro_jax._optimize.minimize import Solution, iterate, minimize
@@ -56,6 +57,7 @@ __all__ = [
     "Newton",
     "Noise",
     "Optax",
+    "Poisson",
     "Prior",
     "ProjectedGradient",
     "ProjectedQuasiNewton",

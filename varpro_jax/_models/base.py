@@ -113,7 +113,8 @@ class LinearPart(Node):
         """Which entries of the features reach a point that counts."""
         return [dataset.present for dataset in datasets]
 
-    def penalty(self, coef: Arrays, metrics: list[Metric]) -> Any:
+    def penalty(self, coef: Arrays, metrics: list[Metric], other: Arrays | None = None) -> Any:
+        """½ cᴴΛc or, given other coefficients d, the real part of ½ dᴴΛc."""
         return 0.0
 
     def carried(self, coef: Arrays) -> Arrays:

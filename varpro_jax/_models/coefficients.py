@@ -51,11 +51,11 @@ class Restrictions(Node):
             penalty = (penalty if penalty.ndim == 2 else penalty * xp.eye(p)).astype(dtype)
         return cls(lower, upper, penalty, shape)
 
-    def cost(self, coef: Array) -> Any:
-        """½ cᴴΛc, summed over the columns."""
+    def cost(self, coef: Array, other: Array, level: Any) -> Any:
+        """½ level² dᴴΛc, summed over the columns."""
         if self.penalty is None:
             return 0.0
-        return 0.5 * xp.sum(xp.conj(coef) * matmul(self.penalty, coef)).real
+        return 0.5 * xp.sum(xp.conj(other * level) * matmul(self.penalty, coef * level)).real
 
     def penalty_root(self) -> Array | None:
         """B with BᴴB = Λ. Its derivative follows only changes within the range of Λ."""

@@ -172,9 +172,9 @@ class _Coefficients(LinearPart):
 
         return [masks(*pair) for pair in zip(features, datasets, strict=True)]
 
-    def penalty(self, coef: Arrays, metrics: list[Metric]) -> Any:
-        each = zip(self.restrictions, coef, metrics, strict=True)
-        return sum(limits.cost(c * metric.level) for limits, c, metric in each)
+    def penalty(self, coef: Arrays, metrics: list[Metric], other: Arrays | None = None) -> Any:
+        each = zip(self.restrictions, coef, other or coef, metrics, strict=False)
+        return sum(limits.cost(c, d, metric.level) for limits, c, d, metric in each)
 
     def carried(self, coef: Arrays) -> Arrays:
         return [limits.carried(c) for limits, c in zip(self.restrictions, coef, strict=True)]

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Groups, Metric
+from varpro_jax._data import Arrays, Dataset, Groups, Metric, weigh
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import xp
@@ -37,8 +37,15 @@ class Density(Node):
     estimates_variance: ClassVar[bool] = False
     # Whether a small change of the residuals is a small change of the working metric.
     is_smooth: ClassVar[bool] = True
+    # Whether the prediction matters apart from the residual, so that a whole step may be unsafe.
+    depends_on_prediction: ClassVar[bool] = False
+    # Whether `value` may not exist for some predictions.
+    has_edge: ClassVar[bool] = False
 
     datasets: list[Dataset]
+
+    def weighted_data(self) -> Arrays:
+        return [weigh(dataset.y, dataset.weights) for dataset in self.datasets]
 
     def first_theta(self) -> PyTree:
         """A placeholder, of the right shapes, for the parameters before any estimate."""
@@ -64,6 +71,15 @@ class Density(Node):
         """The same, straight after `estimate`, which may know it already. Not differentiable."""
         return self.value(residual, theta)
 
+    def deviance(self, residual: Arrays, theta: PyTree) -> Array:
+        """Twice the log-likelihood ratio to a model that meets every point, with θ held."""
+        saturated = self.value([xp.zeros_like(r) for r in residual], theta)
+        return 2 * (self.value(residual, theta) - saturated)
+
+    def is_inside(self, residual: Arrays, theta: PyTree) -> Arrays:
+        """Which points have a likelihood."""
+        return [xp.ones(r.shape, bool) for r in residual]
+
     def constant(self) -> Any:
         """Terms that do not depend on x, and whose rounding would blur those that do."""
         return 0.0
@@ -83,6 +99,21 @@ class Density(Node):
         """The central interval of probability `level`; for a Gaussian, `normal` deviations."""
         one = xp.ones((), self.dtype)
         return [normal * metric.deviation(one) for metric in self.information(residual, theta)]
+
+    def deviations_at(self, prediction: Arrays) -> Arrays | None:
+        """The standard deviations at new points, if the prediction there tells them."""
+        return None
+
+    def coupling(self, residual: Arrays, theta: PyTree) -> tuple[Arrays, Array] | None:
+        """The information between each entry of θ and each prediction, and that within θ.
+
+        None if there is none between them, as for any symmetric density of the residual.
+        """
+        return None
+
+    def draw(self, residual: Arrays, theta: PyTree, seed: Array, stream: Array) -> Arrays | None:
+        """New weighted data, or None if resampling the residuals serves."""
+        return None
 
     def labels(self) -> Groups:
         """The groups within which whitened residuals have one distribution."""
@@ -116,7 +147,8 @@ class Noise(eqx.Module):
     Write `negative_log_density`, and for unknown parameters θ also `start` and `fitted`. θ is then
     re-estimated by Newton's method at every evaluation, and the model works with every kind of
     model, solver and uncertainty estimate. The methods get the weighted residual y − prediction:
-    shaped like y, or flattened and joined if one object serves several datasets.
+    shaped like y, or flattened and joined if one object serves several datasets. For noise that
+    depends on the prediction itself, write `negative_log_likelihood` instead.
 
     Here the standard deviation is σ·tᵖ, with σ and the power p unknown:
 
@@ -148,7 +180,33 @@ class Noise(eqx.Module):
 
     def negative_log_density(self, residual: Array, theta: PyTree) -> Array:
         """−log p(r | θ) for each point, normalised, and twice differentiable in r and θ."""
-        raise NotImplementedError(f"{type(self).__name__} must define negative_log_density.")
+        raise NotImplementedError(
+            f"{type(self).__name__} must define negative_log_density or negative_log_likelihood."
+        )
+
+    def negative_log_likelihood(self, y: Array, prediction: Array, theta: PyTree) -> Array:
+        """−log p(y | prediction, θ) for each point, for noise that depends on the prediction.
+
+        By default it is `negative_log_density(y - prediction, theta)`. y and the prediction are
+        real, and both are multiplied by any weights. It must be normalised, as a density or as a
+        probability of whole numbers, because errors and the bootstrap sum over the values of y.
+        It may be NaN where the prediction is impossible, but its maximum must not lie on that edge.
+
+        Here the standard deviation is an unknown share of the prediction:
+
+        >>> class Relative(vp.Noise):
+        ...     def start(self, residual):
+        ...         return 0.0
+        ...
+        ...     def negative_log_likelihood(self, y, prediction, log_share):
+        ...         sd = jnp.exp(log_share) * prediction
+        ...         return -jax.scipy.stats.norm.logpdf(y, prediction, sd)
+        >>> t = jnp.linspace(1, 100, 400)
+        >>> y = 2 * t * (1 + 0.1 * jax.random.normal(jax.random.key(0), t.shape))
+        >>> round(float(vp.fit(lambda slope, t: slope * t, 1.0, y, t, noise=Relative()).x), 1)
+        2.0
+        """
+        return self.negative_log_density(y - prediction, theta)
 
     def fitted(self, theta: PyTree) -> "Noise":
         """What `fit.noise` should be, given the estimate of θ."""

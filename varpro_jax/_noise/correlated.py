@@ -255,6 +255,9 @@ class _EstimatedCovariance(Density):
     def constant(self) -> Array:
         return self.parts * xp.sum(self.present, dtype=self.dtype) * xp.sum(xp.log(self.unit))
 
+    def deviance(self, residual: Arrays, cov: Array) -> Array:
+        return sum_of_squares(matmul(self._scaled(residual), inverse_cholesky(cov).T))
+
     @kernel
     def _scores(self, residual: Arrays, cov: Array) -> Arrays:
         return jax.grad(self.value)(residual, cov)

@@ -1,7 +1,7 @@
 """The density of a user's own `vp.Noise`, with all but its formula found by autodiff."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -24,7 +24,7 @@ from varpro_jax._optimize.solvers.damped import Newton
 from varpro_jax._optimize.status import Status
 
 # Nodes for integrals over the residual: sinh spacing covers a narrow peak and heavy tails.
-_NODES = np.linspace(-14, 14, 561)
+NODES = np.linspace(-14, 14, 561)
 
 
 class _Theta(NamedTuple):
@@ -33,6 +33,8 @@ class _Theta(NamedTuple):
 
 
 class CustomDensity(Density):
+    method: ClassVar[str] = "negative_log_density"
+
     coordinates: Coordinates
     start: Bound  # the user's three methods, with θ as a vector
     each: Bound
@@ -40,7 +42,7 @@ class CustomDensity(Density):
 
     @classmethod
     def of(cls, noise: Noise, datasets: list[Dataset]) -> "CustomDensity":
-        example = _joined([dataset.y for dataset in datasets])
+        example = joined([dataset.y for dataset in datasets])
 
         def start(noise: Noise, residual: Array) -> PyTree:
             return jax.tree.map(xp.asarray, as_floats(noise.start(residual)))
@@ -49,25 +51,38 @@ class CustomDensity(Density):
         coordinates = Coordinates.of(first.code.example, example.real.dtype)
         unit = coordinates.unit
 
-        def each(noise: Noise, residual: Array, values: Array) -> Array:
-            terms = noise.negative_log_density(residual, coordinates.unravel(values))
+        def each(noise: Noise, points: Any, values: Array) -> Array:
+            terms = cls.formula(noise, points, coordinates.unravel(values))
             if np.shape(terms) != example.shape:
                 raise ValueError(
-                    f"{type(noise).__name__}.negative_log_density must return one value for each "
+                    f"{type(noise).__name__}.{cls.method} must return one value for each "
                     f"residual, shape {example.shape}, got {np.shape(terms)}."
                 )
             return terms.astype(unit.dtype)
 
         fitted = trace_with(lambda noise, v: noise.fitted(coordinates.unravel(v)), noise, unit)
-        return cls(datasets, coordinates, first, trace_with(each, noise, example, unit), fitted)
+        traced = trace_with(each, noise, cls.example(example), unit)
+        return cls(datasets, coordinates, first, traced, fitted)
 
-    def _split(self, joined: Array) -> Arrays:
+    @classmethod
+    def example(cls, y: Array) -> Any:
+        """What `formula` takes of the points."""
+        return y
+
+    @staticmethod
+    def formula(noise: Noise, residual: Any, theta: PyTree) -> Array:
+        return noise.negative_log_density(residual, theta)
+
+    def terms(self, residual: Array, values: Array) -> Array:
+        return self.each(residual, values)
+
+    def _split(self, values: Array) -> Arrays:
         ends = np.cumsum([dataset.y.size for dataset in self.datasets])
-        parts = zip(xp.split(joined.ravel(), ends[:-1]), self.datasets, strict=True)
+        parts = zip(xp.split(values.ravel(), ends[:-1]), self.datasets, strict=True)
         return [part.reshape(dataset.y.shape) for part, dataset in parts]
 
     def value_at(self, residual: Arrays, values: Array) -> Array:
-        pairs = zip(self.datasets, self._split(self.each(_joined(residual), values)), strict=True)
+        pairs = zip(self.datasets, self._split(self.terms(joined(residual), values)), strict=True)
         return xp.asarray(sum(dataset.total(terms) for dataset, terms in pairs))
 
     def value(self, residual: Arrays, theta: _Theta) -> Array:
@@ -84,7 +99,7 @@ class CustomDensity(Density):
             return warm, True
         start = when(
             ~warm.known,
-            lambda _: self.coordinates.flatten(self.start(_joined(residual))),
+            lambda _: self.coordinates.flatten(self.start(joined(residual))),
             warm.values,
         )
         best = Task(self._problem(residual), Region(), Newton(), start, None).run().best
@@ -95,11 +110,11 @@ class CustomDensity(Density):
         return theta._replace(values=values)
 
     def _score(self, values: Array) -> Callable[[Array], Array]:
-        return lambda r: xp.conj(jax.grad(lambda r: xp.sum(self.each(r, values)))(r))
+        return lambda r: xp.conj(jax.grad(lambda r: xp.sum(self.terms(r, values)))(r))
 
     @kernel
     def working(self, residual: Arrays, theta: _Theta) -> Working:
-        r, score = _joined(residual), self._score(theta.values)
+        r, score = joined(residual), self._score(theta.values)
         # The secant from zero stays positive in a heavy tail, where the curvature does not.
         steady, at, values = frozen((self, r, theta.values))
         slope, bend = jax.jvp(steady._score(values), (at,), (xp.ones_like(at),))
@@ -116,9 +131,9 @@ class CustomDensity(Density):
         self, residual: Arrays, theta: _Theta, integrand: Callable[[Array], Array]
     ) -> Array:
         """The expectation of integrand(r) at each point. Complex noise is taken to be circular."""
-        zero = xp.zeros_like(_joined(residual))
+        zero = xp.zeros_like(joined(residual))
         at_zero = self.working(self._split(zero), frozen(theta)).metrics
-        width = frozen(1 / _joined([metric.weights for metric in at_zero]))
+        width = frozen(1 / joined([metric.weights for metric in at_zero]))
         peak = frozen(self.each(zero, theta.values))
 
         def add(sums: Array, node: Array) -> tuple[Array, None]:
@@ -128,7 +143,7 @@ class CustomDensity(Density):
             return sums + xp.stack([mass, xp.where(mass > 0, mass * integrand(r), 0)]), None
 
         sums, _ = jax.lax.scan(
-            add, xp.zeros((2, *zero.shape), self.dtype), xp.asarray(_NODES, self.dtype)
+            add, xp.zeros((2, *zero.shape), self.dtype), xp.asarray(NODES, self.dtype)
         )
         return sums[1] / sums[0]
 
@@ -152,7 +167,7 @@ class CustomDensity(Density):
         return self.coordinates.unit.size
 
 
-def _joined(arrays: list[Any]) -> Array:
+def joined(arrays: list[Any]) -> Array:
     return arrays[0] if len(arrays) == 1 else xp.concatenate([array.ravel() for array in arrays])
 
 

@@ -144,6 +144,9 @@ class OneLevel(Density):
     def value(self, residual: Arrays, theta: None) -> Array:
         return 0.5 * sum_of_squares([r / self.unit for r in residual])
 
+    def deviance(self, residual: Arrays, theta: None) -> Array:
+        return sum_of_squares(residual)
+
     def variance(self, value: Array) -> Array:
         """The estimate of (σ / unit)², kept above zero by far less than rounding error."""
         return 2 * value / self.count + (epsilon(value) / 16) ** 2

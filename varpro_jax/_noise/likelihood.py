@@ -13,6 +13,7 @@ from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.trees import Node, static
 from varpro_jax._noise.base import Density, Noise, Working
 from varpro_jax._noise.custom import CustomDensity
+from varpro_jax._noise.dependent import DependentDensity
 from varpro_jax._noise.gaussian import Gaussian, OneLevel
 
 
@@ -20,8 +21,13 @@ def is_noise(value: Any) -> bool:
     return isinstance(value, Noise)
 
 
+def depends_on_prediction(noise: Noise) -> bool:
+    return type(noise).negative_log_likelihood is not Noise.negative_log_likelihood
+
+
 def _density(noise: Noise, datasets: list[Dataset], outline: PyTree) -> Density:
-    return noise._bind(datasets, outline) or CustomDensity.of(noise, datasets)
+    custom = DependentDensity if depends_on_prediction(noise) else CustomDensity
+    return noise._bind(datasets, outline) or custom.of(noise, datasets)
 
 
 class Likelihood(Node):
@@ -69,6 +75,10 @@ class Likelihood(Node):
     def is_constant(self) -> bool:
         return all(density.is_constant for density in self.densities)
 
+    @property
+    def depends_on_prediction(self) -> bool:
+        return any(density.depends_on_prediction for density in self.densities)
+
     def count(self) -> Array:
         """How many real numbers the data hold."""
         one = xp.ones((), self.densities[0].dtype)
@@ -107,6 +117,9 @@ class Likelihood(Node):
             sum(self.each(lambda d, r, t: d.value_at_estimate(r, t), residual, theta))
         )
 
+    def deviance(self, residual: Arrays, theta: list[PyTree]) -> Array:
+        return xp.asarray(sum(self.each(lambda d, r, t: d.deviance(r, t), residual, theta)))
+
     def constant(self) -> Any:
         """What `value` lacks of the negative log-likelihood of y."""
         constant = sum(density.constant() for density in self.densities)
@@ -140,6 +153,28 @@ class Likelihood(Node):
         found = self.each(lambda d, r, t: d.half_widths(r, t, level, normal), residual, theta)
         pairs = zip((width for own in found for width in own), self.datasets, strict=True)
         return [width if d.weights is None else width / d.weights for width, d in pairs]
+
+    def deviations_at(self, prediction: Arrays) -> list[Array | None]:
+        """Of the noise at new points, for each dataset whose prediction tells them."""
+        remaining, found = iter(prediction), list[Array | None]()
+        for density in self.densities:
+            own = [next(remaining) for _ in density.datasets]
+            found.extend(density.deviations_at(own) or [None] * len(own))
+        return found
+
+    def draw(
+        self, residual: Arrays, theta: list[PyTree], seed: Array, stream: Array
+    ) -> list[Array | None]:
+        """New y for each dataset whose residuals cannot be resampled. It uses a stream for each."""
+        found: list[Array | None] = []
+
+        def add(density: Density, residual: Arrays, theta: PyTree) -> None:
+            drawn = density.draw(residual, theta, seed, stream + len(found))
+            for i, dataset in enumerate(density.datasets):
+                found.append(None if drawn is None else _unweighted(drawn[i], dataset))
+
+        self.each(add, residual, theta)
+        return found
 
     def at_floor(self, residual: Arrays, theta: list[PyTree]) -> Array:
         return xp.any(xp.stack(self.each(lambda d, r, t: d.at_floor(r, t), residual, theta)))

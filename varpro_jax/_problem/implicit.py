@@ -26,7 +26,7 @@ from varpro_jax._models.plain import NoCoefficients
 from varpro_jax._noise.base import Noise, per_group
 from varpro_jax._noise.correlated import Correlated
 from varpro_jax._noise.gaussian import Gaussian
-from varpro_jax._noise.likelihood import Likelihood
+from varpro_jax._noise.likelihood import Likelihood, depends_on_prediction
 from varpro_jax._problem.forward import traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
 from varpro_jax._problem.observations import Observations
@@ -196,6 +196,11 @@ def _require_row_noise(noise: Noise, rows: int, relations: int) -> None:
     if isinstance(noise, Correlated) or getattr(noise, "whiten", None) is not None:
         raise ValueError(
             f"vp.Implicit needs the covariance of each row as a known matrix. {advice}"
+        )
+    if depends_on_prediction(noise):
+        raise ValueError(
+            f"{type(noise).__name__} noise depends on a prediction of y, which vp.Implicit does "
+            f"not make. {advice}"
         )
     if relations > 1 and not isinstance(noise, Gaussian):
         raise ValueError(

@@ -8,18 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays
+from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import when, while_loop, xp
+from varpro_jax._jax.namespace import select, when, while_loop, xp
 from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import epsilon, sum_of_squares
 from varpro_jax._models.base import Features, LinearPart, Projection
 from varpro_jax._noise.likelihood import Likelihood
+from varpro_jax._problem.safeguard import inside_edges, step_length
 
 _MOST_SWEEPS = 2000
+_MOST_GUARDED_SWEEPS = 300
 _MOST_TERMS = 5000
 
 
@@ -94,6 +96,9 @@ class NuisanceSolver(Node):
     def _alternate(self, features: Features, warm: Nuisance) -> tuple[Nuisance, Array]:
         eps = epsilon(warm.coef[0])
         coef = when(~warm.known, lambda _: self._unweighted(features).coef, warm.coef)
+        if any(density.has_edge for density in self.likelihood.densities):
+            coef = inside_edges(self, features, coef, warm.noise)
+        is_guarded = self.likelihood.depends_on_prediction
         typical = xp.sqrt(self.likelihood.count())  # the norm of a white residual
 
         def sweep(state: _Sweep) -> _Sweep:
@@ -101,18 +106,28 @@ class NuisanceSolver(Node):
             noise, ok = self.likelihood.estimate(residual, state.theta.noise)
             metrics, targets = self.likelihood.working(residual, noise)
             projection = self.linear.project(features, targets, metrics)
-            moves = zip(metrics, self.residual(features, projection.coef), residual, strict=True)
-            change = xp.sqrt(sum_of_squares([m.whiten(new - old) for m, new, old in moves]))
+            pairs = zip(residual, self.residual(features, projection.coef), strict=True)
+            moves = [old - new for old, new in pairs]
+            change = xp.sqrt(sum_of_squares(list(map(Metric.whiten, metrics, moves))))
             blur = 4 * eps * (projection.magnitude + typical)
             settled = (change <= eps**0.8 * typical + blur) | (
                 (change >= state.change) & (change <= 100 * blur)
             )
-            theta = Nuisance(projection.coef, noise, projection.rank, np.True_)
+            coef = projection.coef
+            if is_guarded:
+                step = list(map(xp.subtract, coef, state.theta.coef))
+                length = step_length(self, residual, moves, state.theta.coef, step, noise)
+                is_whole = settled | (length == 1)
+                partway = [c + length * s for c, s in zip(state.theta.coef, step, strict=True)]
+                coef = select(is_whole, coef, partway)
+                change = xp.where(is_whole | (length > eps), change, np.nan)  # stuck on an edge
+            theta = Nuisance(coef, noise, projection.rank, np.True_)
             return _Sweep(theta, ok, change, settled, state.steps + 1)
 
+        most = _MOST_GUARDED_SWEEPS if is_guarded else _MOST_SWEEPS
         no, endless = np.False_, xp.full_like(typical, np.inf)
         end = while_loop(
-            lambda state: ~state.settled & ~xp.isnan(state.change) & (state.steps < _MOST_SWEEPS),
+            lambda state: ~state.settled & ~xp.isnan(state.change) & (state.steps < most),
             sweep,
             _Sweep(warm._replace(coef=coef), no, endless, no, np.int32(0)),
         )

@@ -1,4 +1,4 @@
-"""The residual bootstrap."""
+"""The bootstrap: of residuals or, where the noise depends on the prediction, of the noise."""
 
 from typing import Any, NamedTuple
 
@@ -62,9 +62,11 @@ def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
     stretch = xp.sqrt(likelihood.count() / positive_or(posterior.dof, np.nan))
 
     def refit(sample: Array) -> Samples:
+        stream = sample * len(pools)
+        drawn = likelihood.draw(posterior.residual, posterior.theta.noise, seed, stream)
         data = {
-            pool.dataset.name: pool.resampled(seed, sample * len(pools) + i, stretch)
-            for i, pool in enumerate(pools)
+            pool.dataset.name: pool.resampled(seed, stream + i, stretch) if y is None else y
+            for i, (pool, y) in enumerate(zip(pools, drawn, strict=True))
         }
 
         def with_new_data(node: Any) -> Any:

@@ -120,8 +120,11 @@ def _noise_widths(
     widths = posterior.likelihood.half_widths(
         posterior.residual, posterior.theta.noise, level, normal
     )
-    for width, dataset in zip(widths, datasets, strict=True):
-        if is_new and width.ndim == dataset.y.ndim > 0 and width.shape[0] > 1:
+    for i, deviation in enumerate(posterior.likelihood.deviations_at(center)):
+        width, dataset = widths[i], datasets[i]
+        if deviation is not None:
+            widths[i] = normal * deviation
+        elif is_new and width.ndim == dataset.y.ndim > 0 and width.shape[0] > 1:
             raise ValueError(
                 f"The noise or weights of {dataset.name} differ from point to point, so they are "
                 "not known at new args. Pass sigma, the noise's standard deviation there."

@@ -1,0 +1,161 @@
+"""Poisson noise, for counts.
+
+The likelihood exists only for means μ ≥ 0, and where bins are empty its maximum may lie on that
+edge. So that solvers can start beyond the edge and stop on it, the objective is continued there:
+log μ by its tangent below a tiny floor, and the edge itself by a steep parabola for μ < 0.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.running import kernel
+from varpro_jax._linalg.dense import epsilon
+from varpro_jax._noise.base import Density, Noise, Working
+
+_LEAST_BEND = 1e-3  # an empty bin has no curvature, but least squares needs some to feel its slope
+
+
+class Poisson(Noise):
+    """Counts y whose mean μ is the prediction: −log L = Σᵢ [μᵢ − yᵢ log μᵢ + log yᵢ!].
+
+    The fit is the maximum of the likelihood over μ ≥ 0, with coefficients and gains projected out.
+    The start may predict negative counts. If the maximum has μ = 0 in an empty bin, and no bound
+    holds it there, μ ends below zero by about 1e-6 (1e-3 in float32).
+
+    Errors come from the Fisher information 1 / μ, and the bootstrap draws new counts. A weight is
+    an exposure: the counts are weight · y, with mean weight · μ. So a zero weight deletes a point.
+
+    >>> fit = vp.fit(lambda rate, _: jnp.full(4, rate), 1.0, [0, 3, 1, 0], noise=vp.Poisson())
+    >>> round(float(fit.x), 4), round(float(fit.stderr().x), 4)
+    (1.0, 0.5)
+    """
+
+    def negative_log_likelihood(self, y: Array, prediction: Array, theta: PyTree) -> Array:
+        """−log p(y | μ) for each count."""
+        logs = jnp.log(jnp.where((y == 0) & (prediction == 0), 1, prediction))
+        return prediction - y * logs + jax.scipy.special.gammaln(y + 1)
+
+    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density | None:
+        if datasets[0].parts == 2:
+            raise TypeError("vp.Poisson describes counts, but y or the model is complex.")
+        if type(self).negative_log_likelihood is not Poisson.negative_log_likelihood:
+            return None
+        return _Density(datasets, self)
+
+
+class _Bins:
+    """The counts of one dataset and their means."""
+
+    def __init__(self, counts: Array, residual: Array) -> None:
+        self.counts, self.residual, self.mean = counts, residual, counts - residual
+        self.size = xp.where(counts > 1, counts, 1)
+        eps = epsilon(counts)
+        self.least = 2.0 ** round(0.75 * math.log2(eps))  # of μ / size
+        self.stiffness = eps**-0.4
+        self.is_low = self.mean < self.least * self.size
+        self.floored = xp.where(self.is_low, self.least * self.size, self.mean)
+        self.deficit = xp.where(self.mean < 0, self.mean, 0)
+
+    def half_deviance(self) -> Array:
+        """μ − y − y log(μ / y), which keeps its digits where μ is near a large y."""
+        counts, size = self.counts, self.size
+        excess = (counts - size - self.residual) / size
+        inside = xp.where(self.is_low, self.least - 1, excess)
+        logs = xp.log1p(inside) + (excess - inside) / self.least
+        fraction = xp.log(xp.where(counts > 0, counts / size, 1))
+        return counts * (fraction - logs) - self.residual + 0.5 * self.stiffness * self.deficit**2
+
+    def score(self) -> Array:
+        return self.counts / self.floored - 1 - self.stiffness * self.deficit
+
+    def curvature(self) -> Array:
+        """Newton's. Below the floor it is the secant, so that a step aims at the count itself."""
+        span = xp.where(self.is_low, self.size - self.mean, self.mean)
+        least = _LEAST_BEND / xp.maximum(self.mean, 1)
+        bend = xp.maximum(self.counts / self.floored / span, least)
+        return bend + xp.where(self.mean < 0, self.stiffness, xp.zeros_like(bend))
+
+
+class _Density(Density):
+    """The formula of `Poisson.negative_log_likelihood`, with its derivatives in closed form."""
+
+    depends_on_prediction: ClassVar[bool] = True
+    is_smooth: ClassVar[bool] = False
+
+    noise: Poisson
+
+    def _bins(self, residual: Arrays) -> list[_Bins]:
+        return [_Bins(*pair) for pair in zip(self.weighted_data(), residual, strict=True)]
+
+    def first_metrics(self) -> list[Metric]:
+        return [Metric(frozen(xp.abs(counts) + 1) ** -0.5) for counts in self.weighted_data()]
+
+    def value(self, residual: Arrays, theta: None) -> Array:
+        return xp.asarray(sum(xp.sum(bins.half_deviance()) for bins in self._bins(residual)))
+
+    def deviance(self, residual: Arrays, theta: None) -> Array:
+        return 2 * self.value(residual, theta)
+
+    def constant(self) -> Any:
+        total = 0.0
+        for y, dataset in zip(self.weighted_data(), self.datasets, strict=True):
+            logs = xp.log(xp.where(y > 0, y, 1))
+            total = total + xp.sum(y - y * logs + xp.special.gammaln(y + 1))
+            if dataset.weights is not None:  # unlike a density, a probability has no unit
+                total = total + dataset.total(xp.log(xp.where(dataset.present, dataset.weights, 1)))
+        return total
+
+    def working(self, residual: Arrays, theta: None) -> Working:
+        each = self._bins(residual)
+        curvatures = frozen([bins.curvature() for bins in each])
+        pull = [bins.score() / curvature for bins, curvature in zip(each, curvatures, strict=True)]
+        return Working([Metric(xp.sqrt(curvature)) for curvature in curvatures], pull)
+
+    def information(self, residual: Arrays, theta: None) -> list[Metric]:
+        least = epsilon(self.dtype) ** 0.6
+        return [Metric(xp.maximum(bins.mean, least) ** -0.5) for bins in self._bins(residual)]
+
+    def deviations_at(self, prediction: Arrays) -> Arrays | None:
+        if any(dataset.weights is not None for dataset in self.datasets):
+            return None
+        return [xp.sqrt(xp.maximum(mean, epsilon(mean) ** 2)) for mean in prediction]
+
+    def draw(self, residual: Arrays, theta: None, seed: Array, stream: Array) -> Arrays:
+        means = [xp.maximum(bins.mean, 0) for bins in self._bins(residual)]
+        return _counts(seed, stream, means)
+
+    def reported(self, residual: Arrays, theta: None) -> Poisson:
+        return self.noise
+
+    def at_floor(self, residual: Arrays, theta: None) -> Array:
+        unexplained = [b.is_low & (b.counts > b.least**0.5) for b in self._bins(residual)]
+        return xp.any(xp.stack([xp.any(bins) for bins in unexplained]))
+
+    def checks(self) -> Iterator[Check]:
+        message = (
+            "{} is negative, but vp.Poisson needs counts. Fit the raw counts, with any background "
+            "as a part of the model."
+        )
+        for dataset in self.datasets:
+            yield Check(dataset.y < 0, message, dataset.name)
+
+
+@kernel
+def _counts(seed: Array, stream: Array, means: Arrays) -> Arrays:
+    def draw(key: Array, mean: Array) -> Array:
+        # JAX draws counts in float32, which spoils their spread above this, where they are normal.
+        is_large = mean > 1e5
+        normal = jnp.round(mean + jnp.sqrt(mean) * jax.random.normal(key, mean.shape, mean.dtype))
+        return jnp.where(is_large, normal, jax.random.poisson(key, jnp.where(is_large, 0, mean)))
+
+    keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), stream), len(means))
+    return [draw(keys[i], mean) for i, mean in enumerate(means)]
