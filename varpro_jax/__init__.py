@@ -11,6 +11,7 @@ from varpro_jax._models.calibrated import Calibrated
 from varpro_jax._models.diagnostics import check_adjoint, check_gradient
 from varpro_jax._models.external import external
 from varpro_jax._models.implicit import Implicit
+from varpro_jax._models.penalty import Penalty
 from varpro_jax._models.separable import Separable
 from varpro_jax._models.separation import separate
 from varpro_jax._noise.base import Noise
@@ -57,6 +58,7 @@ __all__ = [
     "Newton",
     "Noise",
     "Optax",
+    "Penalty",
     "Poisson",
     "Prior",
     "ProjectedGradient",

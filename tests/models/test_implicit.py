@@ -176,3 +176,25 @@ def test_rows_that_cannot_be_adjusted_are_reported_by_index():
 def test_mistakes_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         vp.fit(**{"model": CIRCLE, "x0": GUESS, "y": POINTS, **options})
+
+
+def test_an_exact_coordinate_under_an_unknown_level():
+    rng, t = np.random.default_rng(0), np.linspace(0, 3, 25)
+    exact = np.arange(25) % 2 == 0
+    data = np.c_[t + ~exact * rng.normal(0, 0.04, 25), 2 * np.exp(-t) + rng.normal(0, 0.02, 25)]
+    weights = np.c_[np.where(exact, np.inf, 0.5), np.ones(25)]
+    model = vp.Implicit(lambda x, d, _: x[0] * jnp.exp(-x[1] * d[0]) - d[1])
+    fit = vp.fit(model, [1.5, 0.8], data, weights=weights)
+
+    def residual(p):
+        adjusted = data[:, 0].copy()
+        adjusted[~exact] += p[2:]
+        return np.r_[p[0] * np.exp(-p[1] * adjusted) - data[:, 1], 0.5 * p[2:]]
+
+    joint = least_squares(residual, np.r_[2, 1, np.zeros(12)])
+    variances = 2 * joint.cost / 23 * np.diag(np.linalg.inv(joint.jac.T @ joint.jac))
+    close([*fit.x, fit.rss], [*joint.x[:2], 2 * joint.cost])
+    close(fit.stderr().x, variances[:2] ** 0.5, 1e-5)
+    assert np.all(fit.prediction[exact, 0] == data[exact, 0])
+    with pytest.raises(ValueError, match="must be finite"):
+        vp.fit(model, [1.5, 0.8], data, weights=-weights)

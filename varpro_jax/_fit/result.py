@@ -11,21 +11,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from varpro_jax._fit.new_args import at_args
-from varpro_jax._jax.inputs import PyTree, as_args, as_floats, as_seed, is_traced
+from varpro_jax._jax.inputs import PyTree, as_args, as_floats, as_seed, is_traced, require_callable
 from varpro_jax._jax.interpreter import to_host
 from varpro_jax._jax.namespace import map_rows
 from varpro_jax._jax.running import can_use_host, is_host_only, run, run_on_host, to_device
 from varpro_jax._jax.source import Built
 from varpro_jax._jax.trees import Packed
+from varpro_jax._models.penalty import Penalty, with_weight
 from varpro_jax._optimize.status import succeeded
 from varpro_jax._problem.estimate import Inputs, Solved
 from varpro_jax._uncertainty import errors
 from varpro_jax._uncertainty.bootstrap import Samples, bootstrap
+from varpro_jax._uncertainty.derived import Derived, derived, trace_derived
 from varpro_jax._uncertainty.errors import Interval, Parameters
 from varpro_jax._uncertainty.low_rank import low_rank_stderr
 from varpro_jax._uncertainty.posterior import Fitted
 from varpro_jax._uncertainty.profile import profile
-from varpro_jax._uncertainty.summary import parameter_count, summary
+from varpro_jax._uncertainty.summary import deviance, effective_parameters, parameter_count, summary
 
 
 def _level(level: Any) -> Any:
@@ -56,7 +58,8 @@ class Fit(eqx.Module):
         log_likelihood: that of y, without any prior or penalty.
         rank: the rank of the basis, less coefficients held at a bound. There is one for each column
             of y if the columns have their own basis, weights or bounds. None for a plain model.
-        noise_at_floor: whether a scale or dof was held at its least value.
+        noise_at_floor: whether a scale or dof was held at its least value, or a Poisson mean in
+            a bin that has counts.
         status: a `vp.Status`, as an integer array.
         steps: the number of steps taken.
 
@@ -85,6 +88,30 @@ class Fit(eqx.Module):
         """Whether the solve converged."""
         return succeeded(self.status)
 
+    @property
+    def penalty(self) -> Penalty | None:
+        """The `vp.Penalty` of the model or the prior, with its weight filled in, or None."""
+        given, found = self._inputs.objective.penalty, self._solved.weight
+        return given if given is None or found is None else with_weight(given, found.value)
+
+    @property
+    def effective_parameters(self) -> Array:
+        """The trace of the hat matrix ∂prediction/∂y, for the model linearised at the estimate.
+
+        Without a penalty or prior it is the number of free, identifiable entries of x and coef.
+        Where x is too large for a matrix, a value τ is a seeded estimate, good to √(τ / 8).
+        """
+        return self._run(effective_parameters)
+
+    @property
+    def deviance(self) -> Array:
+        """Twice the log-likelihood ratio to a model that meets every point.
+
+        That is χ² under known Gaussian errors, and the RSS under one unknown level. Other
+        parameters of the noise are held at their estimates.
+        """
+        return self._run(deviance)
+
     def __repr__(self) -> str:
         return eqx.tree_pformat(self, short_arrays=False)
 
@@ -102,16 +129,16 @@ class Fit(eqx.Module):
             taken = [jnp.asarray(leaf)[index] for leaf in packed.dynamic]
         return Packed(taken, packed.static).unpack()
 
-    def _each(self, function: Callable[[Built, Fitted], Any]) -> Any:
-        """The function of each fit of a batch."""
+    def _each(self, function: Callable[..., Any], *batched: PyTree) -> Any:
+        """`function(built, fitted, *batched)` for each fit of a batch."""
 
-        def one(built: Packed, found: Packed) -> Packed:
+        def one(built: Packed, found: Packed, *others: PyTree) -> Packed:
             own = built.unpack()
-            return Packed.of(function(own, Fitted(own.source, *found.unpack())))
+            return Packed.of(function(own, Fitted(own.source, *found.unpack()), *others))
 
         for _ in range(self.status.ndim):
             one = functools.partial(map_rows, one)
-        inputs = self._built, Packed.of((self.x, self._solved, self.status))
+        inputs = self._built, Packed.of((self.x, self._solved, self.status)), *batched
         if self.status.ndim and is_host_only(self._built):
             return to_device(run_on_host(one, *inputs).unpack())
         return one(*inputs).unpack()
@@ -143,11 +170,31 @@ class Fit(eqx.Module):
         """The covariance (JᵀΣ⁻¹J + prior precision)⁻¹ of x, flattened; `joint` appends coef.
 
         Σ⁻¹ is the noise's expected information. A given sigma is taken as absolute, and an
-        estimated Gaussian variance is multiplied by n / (n − p), where p counts the coefficients
-        too. A complex array takes its real parts first. An entry that the data do not determine has
-        an infinite variance and NaN covariances.
+        estimated Gaussian variance is multiplied by n / (n − p), where p is
+        `effective_parameters`. A complex array takes its real parts first. An entry that the data
+        do not determine has an infinite variance and NaN covariances.
         """
         return self._run(errors.covariance, bool(joint))
+
+    def derived(self, fn: Callable[[PyTree, PyTree], PyTree]) -> Derived:
+        """Any function `fn(x, coef)` of the estimates and its standard error: `(value, stderr)`.
+
+        Both are shaped like the result of fn, which may be any pytree. The variance is g C gᵀ, for
+        the gradient g and the joint covariance C, which is never formed. The error is infinite if
+        the data do not determine the value. coef is None for a plain model.
+
+        >>> t = jnp.linspace(0, 1, 6)
+        >>> fit = vp.fit(lambda x, t: x[0] + x[1] * t, [0, 0], [0.1, 0.3, 0.9, 1.1, 1.7, 1.9], t)
+        >>> area, error = fit.derived(lambda x, _: x[0] + x[1] / 2)
+        >>> print(f"{area:.2f} ± {error:.2f}")
+        1.00 ± 0.05
+        """
+        require_callable(fn, "fn", "fn(x, coef)")
+
+        def one(built: Built, fitted: Fitted, coef: PyTree) -> Derived:
+            return run(derived, fitted, trace_derived(fn, fitted.x, coef))
+
+        return self._each(one, self.coef)
 
     def at_bound(self) -> Parameters:
         """Which entries, as boolean `.x` and `.coef`, are fixed or held by a constraint."""
@@ -193,14 +240,15 @@ class Fit(eqx.Module):
         """Refits to resampled data: `.x`, `.coef` and `.success`, with a new first axis.
 
         Whitened residuals are drawn with replacement within each dataset and group, given random
-        signs and scaled by √(n / (n − p)). So it assumes symmetric noise. A failed refit is NaN.
+        signs and scaled by √(n / (n − p)). So it assumes symmetric noise. Where the noise
+        depends on the prediction, as for counts, new data are drawn from it. A failed refit is NaN.
         """
         self._inputs.objective.as_model()  # refuses an implicit model
         count = _positive(samples, "samples")
         return self._run(bootstrap, count, as_seed(seed), solves=count // 4)
 
     def aic(self) -> Array:
-        """Akaike's criterion 2k − 2 log L, where k counts the free x, coef and noise parameters."""
+        """Akaike's criterion 2k − 2 log L, where k is `effective_parameters` plus the noise's."""
         return 2 * self._run(parameter_count) - 2 * self.log_likelihood
 
     def summary(self) -> str:

@@ -48,6 +48,13 @@ class Spread(NamedTuple):
     nulls: Array
 
 
+class Shares(NamedTuple):
+    """Sums over the coefficients' directions of the share, from 0 to 1, that a penalty decides."""
+
+    total: Any = 0
+    squares: Any = 0
+
+
 class Projection(abc.ABC):
     """A weighted linear least-squares problem at one x, solved for the coefficients."""
 
@@ -80,6 +87,23 @@ class Projection(abc.ABC):
 
     def spread(self) -> list[Spread]:
         return []
+
+    # For a penalty on the coefficients. Values are shaped like the residual.
+
+    def penalty_part(self, values: PyTree) -> PyTree:
+        """The values in the penalty's rows, with zeros in the data's."""
+        return jax.tree.map(xp.zeros_like, values)
+
+    def remove_range(self, values: PyTree) -> PyTree:
+        """What the coefficients cannot follow."""
+        raise NotImplementedError
+
+    def penalty_shares(self) -> Shares:
+        return Shares()
+
+    def penalty_rank(self) -> Any:
+        """How many real directions of the free coefficients the penalty acts on."""
+        return 0
 
 
 class LinearPart(Node):
@@ -116,6 +140,10 @@ class LinearPart(Node):
     def penalty(self, coef: Arrays, metrics: list[Metric], other: Arrays | None = None) -> Any:
         """½ cᴴΛc or, given other coefficients d, the real part of ½ dᴴΛc."""
         return 0.0
+
+    @property
+    def has_penalty(self) -> bool:
+        return False
 
     def carried(self, coef: Arrays) -> Arrays:
         """The same coefficients, but moving with any bound that holds them."""

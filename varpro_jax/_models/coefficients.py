@@ -15,6 +15,14 @@ from varpro_jax._linalg.dense import adjoint, epsilon, equilibrated, matmul
 from varpro_jax._linalg.factorizations import eigh, inverse_cholesky
 
 
+def rank_of(matrix: Array) -> Array:
+    """Of positive semi-definite matrices, in total."""
+    scaled, scale = equilibrated(frozen(matrix))
+    values, _ = eigh(scaled)
+    least = max(8, 2 * scale.shape[-1] ** 0.5) * epsilon(scale) * values[..., -1:]
+    return xp.sum(values > least, dtype=scale.dtype)
+
+
 class Restrictions(Node):
     lower: Array | None  # shaped like coef; both bounds are set, or neither
     upper: Array | None

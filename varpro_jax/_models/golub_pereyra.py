@@ -30,8 +30,8 @@ from varpro_jax._linalg.dense import (
 )
 from varpro_jax._linalg.factorizations import inverse, qr
 from varpro_jax._linalg.projection import factorize, inverse_gram, least_squares, pseudoinverse
-from varpro_jax._models.base import NormalEquations, Spread
-from varpro_jax._models.coefficients import Restrictions
+from varpro_jax._models.base import NormalEquations, Shares, Spread
+from varpro_jax._models.coefficients import Restrictions, rank_of
 
 
 class Terms(NamedTuple):
@@ -173,7 +173,7 @@ class BasisProjection:
     ) -> None:
         self.layout = layout = _layout(terms.basis, target.shape, metric, limits, keep)
         self.exact, self.dtype, self.ndim = exact and not keep, target.dtype, target.ndim
-        root = limits.penalty_root()
+        self.limits, root = limits, limits.penalty_root()
         self.penalty_rows = 0 if root is None else layout.tiled(root).shape[0]
 
         design = layout.design(terms.basis.astype(self.dtype))
@@ -319,6 +319,30 @@ class BasisProjection:
     def coef_change(self, change: Terms) -> Array:
         return self._unwhitened(-self.factors.solve(self._held_change(change)))
 
+    def penalty_part(self, values: Array) -> Array:
+        rows = values.shape[1]
+        return xp.where(xp.arange(rows)[:, None] >= rows - self.penalty_rows, values, 0)
+
+    @property
+    def _copies(self) -> int:
+        """How many real problems share each factorization."""
+        return self.white_coef.shape[2] * (2 if np.iscomplexobj(self.white_coef) else 1)
+
+    def penalty_shares(self) -> Shares:
+        if not self.penalty_rows:
+            return Shares()
+        rows = self.factors.range[:, -self.penalty_rows :]
+        squares = xp.sum(abs_squared(matmul(adjoint(rows), rows)))
+        return Shares(self._copies * xp.sum(abs_squared(rows)), self._copies * squares)
+
+    def penalty_rank(self) -> Any:
+        if self.limits.penalty is None:
+            return 0
+        matrix = self.layout.tiled(self.limits.penalty)
+        if self.limits.lower is None:
+            return self._copies * len(self.free) * rank_of(matrix)
+        return self._copies * rank_of(matrix * self.free[:, None, :] * self.free[..., None])
+
     def spread(self) -> Spread:
         batch, _, columns = shape = self.white_coef.shape
         factors, layout = self.factors, self.layout
@@ -340,7 +364,7 @@ class BasisProjection:
 
 
 def _penalty_rule(inputs: Any, tangents: Any, _: Array) -> Array:
-    """The derivative of the coefficients, with that in the part of Λ that its root cannot follow."""
+    """The coefficients' derivative, with that in the part of Λ that its root cannot follow."""
 
     def exactly(inputs: Any) -> Array:
         # (ΦᴴΦ + Λ + Δ)⁻¹ = (I + M Δ)⁻¹ M, where M is the inverse at Δ = 0.

@@ -27,7 +27,8 @@ class Implicit(eqx.Module):
     C comes from the noise. `vp.Gaussian(sigma)` takes a sigma that broadcasts against y, in which
     zero marks an exact coordinate, and `vp.Gaussian(cov=...)` takes (m, m) or (n, m, m). With any
     other noise, `weights` set the relative precision of the coordinates and the noise describes
-    each row's distance from the surface. A NaN or zero weight deletes its whole row.
+    each row's distance from the surface. An infinite weight marks an exact coordinate, and a NaN
+    or zero weight deletes its whole row.
 
     Args:
         f: `f(x, row, args)` returns one relation, or an array of up to m. Give a covariate as an

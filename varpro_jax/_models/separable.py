@@ -1,10 +1,13 @@
 """Models that are linear in some of their parameters."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
+import numpy as np
+from jax import Array
 
 from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.checks import Check
@@ -17,11 +20,14 @@ from varpro_jax._models.base import (
     Model,
     NormalEquations,
     Projection,
+    Shares,
     Spread,
     one_for_each,
 )
 from varpro_jax._models.coefficients import Restrictions
 from varpro_jax._models.golub_pereyra import BasisProjection, Terms, is_per_column
+from varpro_jax._models.penalty import is_penalty
+from varpro_jax._models.shared import Stacked, stacked_metric, stacked_terms
 
 
 class Separable(Model):
@@ -37,7 +43,8 @@ class Separable(Model):
     | (n, s) | (s, n, p) | (p, s) | each column of y has its own      |
 
     If y is a list or dict of datasets, `basis` and `offset` return a matching one (or one array
-    for all), and each dataset has its own coefficients. They are complex if y or the basis is.
+    for all), and each dataset has its own coefficients unless they are `shared`. They are complex
+    if y or the basis is.
 
     Args:
         basis: the function `basis(x, args)`.
@@ -47,7 +54,10 @@ class Separable(Model):
             non-negative least squares.
         penalty: Λ in the penalty cᴴΛc on each column of coef: a number (ridge), a diagonal (p,) or
             a positive semi-definite matrix (p, p). With Gaussian noise of one unknown level it is
-            added to the RSS, and otherwise to −2 log-likelihood.
+            added to the RSS, and otherwise to −2 log-likelihood. A `vp.Penalty` can estimate its
+            weight, which is then the same for all datasets.
+        shared: if true, all datasets have one coef, as if they were stacked. They may differ in
+            length, basis and noise, but not in their number of columns.
         jacobian: "kaufman" drops the term of the exact "golub-pereyra" Jacobian that is
             proportional to the residual, until progress is slow without it. Both give the exact
             gradient, so the same minimum.
@@ -65,6 +75,7 @@ class Separable(Model):
     upper: PyTree
     penalty: PyTree
     jacobian: str = eqx.field(static=True)
+    shared: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -75,6 +86,7 @@ class Separable(Model):
         penalty: PyTree = None,
         *,
         jacobian: Literal["kaufman", "golub-pereyra"] = "kaufman",
+        shared: bool = False,
     ) -> None:
         require_callable(basis, "basis", "basis(x, args)")
         if offset is not None:
@@ -83,7 +95,11 @@ class Separable(Model):
             raise ValueError(f"jacobian must be 'kaufman' or 'golub-pereyra', got {jacobian!r}.")
         self.basis, self.offset = as_function(basis), as_function(offset)
         self.lower, self.upper, self.penalty = as_floats((lower, upper, penalty))
-        self.jacobian = jacobian
+        self.jacobian, self.shared = jacobian, bool(shared)
+        if is_penalty(penalty) and callable(penalty.matrix):
+            raise TypeError("A penalty on coefficients needs its matrix, and not a function.")
+        if not is_penalty(penalty) and any(map(is_penalty, jax.tree.leaves(penalty, is_penalty))):
+            raise TypeError("Give one vp.Penalty for all the datasets, or a matrix for each.")
 
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         bases = one_for_each(self.basis(x, args), structure, "basis(x, args)", shared=True)
@@ -95,17 +111,37 @@ class Separable(Model):
     def linear_part(
         self, features: Features, datasets: list[Dataset], structure: Any
     ) -> LinearPart:
-        outline = structure.unflatten(dataset.y for dataset in datasets)
-        options = [
-            spread(getattr(self, name), outline, name, "y")
-            for name in ("lower", "upper", "penalty")
-        ]
-        restrictions = []
-        for terms, dataset, *given in zip(features, datasets, *options, strict=True):
+        penalty, exact = self.penalty, self.jacobian == "golub-pereyra"
+        if is_penalty(penalty):
+            penalty = penalty._known_weight() * penalty.matrix
+        given = {"lower": self.lower, "upper": self.upper, "penalty": penalty}
+        shapes, dtype = [], datasets[0].y.dtype
+        for terms, dataset in zip(features, datasets, strict=True):
             _require_shapes(terms, dataset)
-            shape = (terms.basis.shape[-1], *dataset.y.shape[1:])
-            restrictions.append(Restrictions.of(*given, shape=shape, dtype=dataset.y.dtype))
-        return _Coefficients(restrictions, self.jacobian == "golub-pereyra")
+            shapes.append((terms.basis.shape[-1], *dataset.y.shape[1:]))
+        if self.shared:
+            _require_shareable(shapes, datasets, given)
+            limits = Restrictions.of(*given.values(), shape=shapes[0], dtype=dtype)
+            return _SharedCoefficients([limits], exact)
+        outline = structure.unflatten(dataset.y for dataset in datasets)
+        options = [spread(value, outline, name, "y") for name, value in given.items()]
+        each = zip(shapes, *options, strict=True)
+        return _Coefficients(
+            [Restrictions.of(*own, shape=shape, dtype=dtype) for shape, *own in each], exact
+        )
+
+
+def _require_shareable(
+    shapes: list[tuple[int, ...]], datasets: list[Dataset], options: dict[str, Any]
+) -> None:
+    if len(set(shapes)) > 1:
+        found = ", ".join(f"{s} for {d.name}" for s, d in zip(shapes, datasets, strict=True))
+        raise ValueError(
+            f"With shared=True, every dataset needs a coef of the same shape, but it is {found}."
+        )
+    for name, value in options.items():
+        if isinstance(value, dict) or any(map(np.ndim, value if isinstance(value, list) else [])):
+            raise ValueError(f"With shared=True there is one coef, so give one {name}.")
 
 
 def _require_shapes(terms: Terms, dataset: Dataset) -> None:
@@ -176,6 +212,14 @@ class _Coefficients(LinearPart):
         each = zip(self.restrictions, coef, other or coef, metrics, strict=False)
         return sum(limits.cost(c, d, metric.level) for limits, c, d, metric in each)
 
+    @property
+    def has_penalty(self) -> bool:
+        return any(limits.penalty is not None for limits in self.restrictions)
+
+    def with_penalty_times(self, weight: Array) -> "_Coefficients":
+        scaled = [dataclasses.replace(r, penalty=weight * r.penalty) for r in self.restrictions]
+        return type(self)(scaled, self.exact)
+
     def carried(self, coef: Arrays) -> Arrays:
         return [limits.carried(c) for limits, c in zip(self.restrictions, coef, strict=True)]
 
@@ -194,6 +238,36 @@ class _Coefficients(LinearPart):
     def checks(self) -> Iterator[Check]:
         for limits in self.restrictions:
             yield from limits.checks()
+
+
+class _SharedCoefficients(_Coefficients):
+    def predict(self, features: Features, coef: Arrays) -> Arrays:
+        return [terms.predict(coef[0]) for terms in features]
+
+    def project(
+        self,
+        features: Features,
+        targets: Arrays,
+        metrics: list[Metric],
+        solved: Arrays | None = None,
+        keep: bool = False,
+    ) -> Projection:
+        known = solved[0] if solved else None
+        return Stacked(features, targets, metrics, self.restrictions[0], known, keep, self.exact)
+
+    def zero_coef(self, datasets: list[Dataset]) -> Arrays:
+        return super().zero_coef(datasets[:1])
+
+    def reported(self, values: Arrays, structure: Any) -> Array:
+        return values[0]
+
+    def reported_ranks(
+        self, features: Features, metrics: list[Metric], ranks: Arrays, datasets: list[Dataset]
+    ) -> Arrays:
+        shapes = [dataset.y.shape for dataset in datasets]
+        whole = Dataset(xp.concatenate([dataset.y for dataset in datasets]), None, "y")
+        terms, metric = stacked_terms(features, shapes), stacked_metric(metrics, shapes)
+        return super().reported_ranks([terms], [metric], ranks, [whole])
 
 
 class _EachDataset(Projection):
@@ -227,3 +301,15 @@ class _EachDataset(Projection):
 
     def spread(self) -> list[Spread]:
         return [part.spread() for part in self.parts]
+
+    def penalty_part(self, values: Arrays) -> Arrays:
+        return [part.penalty_part(v) for part, v in zip(self.parts, values, strict=True)]
+
+    def remove_range(self, values: Arrays) -> Arrays:
+        return [part.factors.remove_range(v) for part, v in zip(self.parts, values, strict=True)]
+
+    def penalty_shares(self) -> Shares:
+        return Shares(*map(sum, zip(*(part.penalty_shares() for part in self.parts), strict=True)))
+
+    def penalty_rank(self) -> Any:
+        return sum(part.penalty_rank() for part in self.parts)

@@ -115,6 +115,10 @@ class Density(Node):
         """New weighted data, or None if resampling the residuals serves."""
         return None
 
+    def covariance_rows(self) -> tuple[Array, Array] | None:
+        """If it estimates a covariance: how many rows there are, and how many of them that uses."""
+        return None
+
     def labels(self) -> Groups:
         """The groups within which whitened residuals have one distribution."""
         return Groups.of(None, None, None, self.datasets)

@@ -154,7 +154,8 @@ class Correlated(Noise):
 
     Σ is re-estimated at every evaluation as the mean of r rᵀ over the rows, so the fit minimises
     det(RᵀR). It needs more rows than responses, and responses that are not linearly dependent.
-    The estimate is `fit.noise.cov`, of shape (s, s).
+    The estimate is `fit.noise.cov`, of shape (s, s). Standard errors and intervals allow for the
+    degrees of freedom that the fit used, and for the error in Σ itself.
 
     Args:
         cov: Σ, if it is known.
@@ -207,6 +208,8 @@ def _chosen_rows(seed: Array, present: Array, count: int) -> Array:
 
 class _EstimatedCovariance(Density):
     """θ is the covariance of the residual divided by each response's unit."""
+
+    estimates_variance: ClassVar[bool] = True
 
     noise: Correlated
     unit: Array
@@ -277,6 +280,10 @@ class _EstimatedCovariance(Density):
         return Correlated(
             cov * self.unit * self.unit[:, None], subset=noise.subset, seed=noise.seed
         )
+
+    def covariance_rows(self) -> tuple[Array, Array]:
+        used = self.present if self.chosen is None else self.present[self.chosen]
+        return xp.sum(self.present, dtype=self.dtype), xp.sum(used, dtype=self.dtype)
 
     def parameter_count(self) -> int:
         s = len(self.unit)

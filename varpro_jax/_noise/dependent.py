@@ -94,7 +94,7 @@ class DependentDensity(CustomDensity):
         return Working([Metric(w) for w in self._split(jnp.sqrt(curvature))], self._split(pull))
 
     def _mass(self, grid: _Grid, node: Array, mean: Array, values: Array) -> tuple[Array, Array]:
-        """A cell's y and its probability. An impossible y is replaced, to keep derivatives finite."""
+        """A cell's y and its probability. An impossible y is replaced, lest slopes be NaN."""
         y, length = grid.cell(node)
         steady, at, fixed = frozen((self, mean, values))
         is_possible = (length > 0) & (jnp.exp(-steady.each((y, at), fixed)) > 0)

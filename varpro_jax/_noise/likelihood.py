@@ -162,6 +162,25 @@ class Likelihood(Node):
             found.extend(density.deviations_at(own) or [None] * len(own))
         return found
 
+    def coupling(self, residual: Arrays, theta: list[PyTree]) -> tuple[list[Any], Array] | None:
+        """As `Density.coupling`, for all the θ that have any, with None for the other datasets."""
+        found = self.each(lambda d, r, t: d.coupling(r, t), residual, theta)
+        total = sum(len(own[1]) for own in found if own)
+        scores: list[Array | None] = []
+        blocks, first = [], 0
+        for density, own in zip(self.densities, found, strict=True):
+            if own is None:
+                scores += [None] * len(density.datasets)
+                continue
+            padding = first, total - first - len(own[1])
+            for rows, dataset in zip(own[0], density.datasets, strict=True):
+                scores.append(
+                    xp.pad(weigh(rows, dataset.weights), [padding] + [(0, 0)] * dataset.y.ndim)
+                )
+            blocks.append(xp.pad(own[1], padding))
+            first += len(own[1])
+        return (scores, xp.asarray(sum(blocks))) if blocks else None
+
     def draw(
         self, residual: Arrays, theta: list[PyTree], seed: Array, stream: Array
     ) -> list[Array | None]:

@@ -21,7 +21,8 @@ from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import epsilon
 from varpro_jax._noise.base import Density, Noise, Working
 
-_LEAST_BEND = 1e-3  # an empty bin has no curvature, but least squares needs some to feel its slope
+# An empty bin has no curvature, but least squares needs some: this share of its information.
+_LEAST_BEND = 1e-3
 
 
 class Poisson(Noise):
@@ -80,7 +81,7 @@ class _Bins:
     def curvature(self) -> Array:
         """Newton's. Below the floor it is the secant, so that a step aims at the count itself."""
         span = xp.where(self.is_low, self.size - self.mean, self.mean)
-        least = _LEAST_BEND / xp.maximum(self.mean, 1)
+        least = _LEAST_BEND / xp.maximum(self.mean, 1 / self.stiffness)
         bend = xp.maximum(self.counts / self.floored / span, least)
         return bend + xp.where(self.mean < 0, self.stiffness, xp.zeros_like(bend))
 

@@ -27,6 +27,7 @@ from varpro_jax._optimize.status import Status
 from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.objective import FitObjective
 from varpro_jax._problem.problem import FitProblem
+from varpro_jax._problem.weight_search import Weight, WeightSearch
 
 
 class Inputs(NamedTuple):
@@ -38,6 +39,9 @@ class Inputs(NamedTuple):
 
 def fit_task(inputs: Inputs) -> Task:
     objective, x0, constraint, solver = inputs
+    if (penalty := objective.penalty) is not None and penalty.weight is None:
+        task = fit_task(inputs._replace(objective=objective.with_weight(1.0)))
+        return WeightSearch.around(task, penalty.criterion)
     coordinates, region, start = place(x0, constraint, objective.dtype(x0))
     problem = objective.problem(coordinates, None, start)
     if solver is None and is_host_only(Packed.of(problem)):
@@ -58,6 +62,7 @@ class Solved(NamedTuple):
 
     theta: Nuisance
     gradient: Array  # which tells the bounds that hold
+    weight: Weight | None = None  # of a penalty, if it was estimated
 
 
 class Estimates(NamedTuple):
@@ -101,7 +106,10 @@ def _past_kinks(task: Task, best: Best, steps: Array) -> tuple[Best, Array, Arra
 
 def estimates_at(task: Task, end: LoopState) -> Estimates:
     """The estimates at the end of a solve, as differentiable functions of its inputs."""
-    best, steps, is_on_kink = _past_kinks(frozen(task), end.best, end.steps)
+    if isinstance(task, WeightSearch):
+        (task, best, weight), steps, is_on_kink = task.settled(end.best), end.steps, np.False_
+    else:
+        (best, steps, is_on_kink), weight = _past_kinks(frozen(task), end.best, end.steps), None
     problem: Any = frozen(task.problem)
     theta, nuisance = best.warm, problem.nuisance
     everywhere = problem.final_features(best.x, theta, task.solver)
@@ -117,7 +125,7 @@ def estimates_at(task: Task, end: LoopState) -> Estimates:
         noise_at_floor=nuisance.likelihood.at_floor(residual, theta.noise),
         status=best.status,
         steps=steps,
-        solved=Solved(theta, best.gradient),
+        solved=Solved(theta, best.gradient, weight),
     )
 
 

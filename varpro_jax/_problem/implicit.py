@@ -221,7 +221,12 @@ def implicit_problem(
     noise: Any,
     prior: Any,
 ) -> ImplicitProblem:
-    dataset = measured.datasets[0]
+    dataset, is_exact = measured.datasets[0], np.False_
+    if dataset.weights is not None:
+        # An exact coordinate is never adjusted, so any finite weight serves it from here on.
+        is_exact = dataset.weights == np.inf
+        dataset = Dataset(dataset.y, xp.where(is_exact, 1, dataset.weights), dataset.name)
+        measured = Observations(measured.given, [dataset], measured.structure)
     y, dtype = dataset.y, dataset.y.dtype
     if measured.structure.node_data() is not None or dataset.parts == 2 or y.ndim == 0:
         raise ValueError(
@@ -237,7 +242,8 @@ def implicit_problem(
         raise ValueError("cov joins the rows of a one-dimensional y, so it needs coupled=True.")
     if dataset.weights is not None:
         weights = xp.where(dataset.present, dataset.weights, 1)
-        roots = roots / (weights if roots.ndim == y.ndim else weights[..., None])
+        scales = xp.where(is_exact, 0, 1 / weights)
+        roots = roots * (scales if roots.ndim == y.ndim else scales[..., None])
     present = xp.broadcast_to(dataset.present, y.shape)
     if model.coupled:
         require_memory(y.size**2, dtype, "A coupled vp.Implicit", "State the relations row by row")

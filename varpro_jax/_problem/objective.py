@@ -1,5 +1,6 @@
 """`objective`: what a fit minimises, as a reduced objective of x."""
 
+import dataclasses
 from typing import Any, Literal
 
 import equinox as eqx
@@ -22,13 +23,16 @@ from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._models.base import Model
 from varpro_jax._models.implicit import Implicit
+from varpro_jax._models.penalty import Penalty, is_penalty, with_weight
 from varpro_jax._models.plain import Plain
+from varpro_jax._models.separable import Separable
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood
 from varpro_jax._problem.forward import forward_of
 from varpro_jax._problem.implicit import implicit_problem
 from varpro_jax._problem.nuisance import NuisanceSolver
 from varpro_jax._problem.observations import Observations
+from varpro_jax._problem.penalty_prior import PenaltyPrior
 from varpro_jax._problem.prior import PriorDistance
 from varpro_jax._problem.problem import FitProblem
 from varpro_jax._reduce import Reduced
@@ -56,16 +60,45 @@ class FitObjective(Reduced):
             )
         return self.model if isinstance(self.model, Model) else Plain(self.model)
 
+    @property
+    def penalty(self) -> Penalty | None:
+        """The `vp.Penalty`, whether it is on x or on the coefficients."""
+        of_model = self.model.penalty if isinstance(self.model, Separable) else None
+        if is_penalty(self.prior) and is_penalty(of_model):
+            raise ValueError(
+                "A fit takes one vp.Penalty. Give the coefficients a bare matrix, or x a vp.Prior."
+            )
+        if is_penalty(self.prior):
+            return self.prior
+        return of_model if is_penalty(of_model) else None
+
+    def with_weight(self, weight: Any) -> "FitObjective":
+        assert self.penalty is not None
+        penalty = with_weight(self.penalty, weight)
+        if is_penalty(self.prior):
+            return eqx.tree_at(lambda own: own.prior, self, penalty)
+        return eqx.tree_at(lambda own: own.model.penalty, self, penalty)
+
     def problem(
         self, coordinates: Coordinates, args: PyTree, start: Array | None = None
     ) -> FitProblem:
         """With a `start` at which to call it, the model may be a black box."""
+        if not is_penalty(self.prior):
+            prior = None if self.prior is None else PriorDistance.of(self.prior, coordinates)
+            return self._problem(coordinates, args, start, prior)
+        problem = self._problem(coordinates, args, start, None)
+        assert self.penalty is not None
+        penalty = PenaltyPrior.of(self.penalty, coordinates, problem.nuisance.likelihood)
+        return dataclasses.replace(problem, prior=penalty)
+
+    def _problem(
+        self, coordinates: Coordinates, args: PyTree, start: Array | None, prior: Any
+    ) -> FitProblem:
         args = self.args if args is None else args
         real = coordinates.unit.dtype
         either = {False: real, True: jnp.promote_types(real, jnp.complex64)}
         Observations.require_numbers(self.y)
         noise = Gaussian() if self.noise is None else self.noise
-        prior = None if self.prior is None else PriorDistance.of(self.prior, coordinates)
         if isinstance(self.model, Implicit):
             is_complex = any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(self.y))
             measured = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])

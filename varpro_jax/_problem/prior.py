@@ -13,7 +13,7 @@ from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.program import Bound, trace_with
 from varpro_jax._jax.trees import Node, as_function
 from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.dense import as_real_vector, matmul
+from varpro_jax._linalg.dense import as_real_vector, matmul, sum_of_squares
 from varpro_jax._linalg.factorizations import inverse_cholesky
 from varpro_jax._noise.correlated import covariance_check
 
@@ -57,10 +57,14 @@ class PriorDistance(Node):
     cov: Array | None
     whiten: Bound | None
 
+    is_relative = False
+    operator = None
+
     @classmethod
     def of(cls, prior: Prior, coordinates: Coordinates) -> "PriorDistance":
         if not isinstance(prior, Prior):
-            raise TypeError(f"prior must be None or a vp.Prior, got {type(prior).__name__}.")
+            found = type(prior).__name__
+            raise TypeError(f"prior must be None or a vp.Prior or vp.Penalty, got {found}.")
         mean = coordinates.broadcast(prior.mean, "Prior.mean", 0)
         sigma = cov = whiten = None
         if prior.sigma is not None:
@@ -85,6 +89,9 @@ class PriorDistance(Node):
             return offset / self.sigma
         assert self.cov is not None
         return matmul(inverse_cholesky(self.cov), offset)
+
+    def cost(self, z: Array) -> Array:
+        return 0.5 * sum_of_squares(self(z))
 
     @property
     def size(self) -> int:

@@ -36,10 +36,9 @@ from varpro_jax._problem.black_box import BlackBox
 from varpro_jax._problem.forward import Forward, in_forward_mode, traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
 from varpro_jax._problem.observations import Observations
+from varpro_jax._problem.penalty_prior import MOST_DENSE, Penalized, PenaltyPrior
 from varpro_jax._reduce import NestedProblem
 
-# Beyond this many, forming and factoring JᵀJ costs more than conjugate gradients usually does.
-_MOST_DENSE = 2000
 # From this many entries in J, forming JᵀJ is most of a step.
 _COSTLY = 2**18
 # From this many, a slow solve loses more time than compiling the Hessian takes.
@@ -70,7 +69,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     forward: Any  # a `Forward`, or what stands in for one
     observations: Observations
     nuisance: NuisanceSolver
-    prior: Any  # None, or a module that maps x to its whitened distance from the prior mean
+    prior: Any  # None, a `PriorDistance` or a `PenaltyPrior`
 
     @functools.cached_property
     def dense_entries(self) -> int:
@@ -84,7 +83,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     @property
     def suits_dense(self) -> bool:
         unit = self.coordinates.unit
-        return unit.size <= _MOST_DENSE and fits_in_memory(self.dense_entries, unit.dtype)
+        return unit.size <= MOST_DENSE and fits_in_memory(self.dense_entries, unit.dtype)
 
     @property
     def has_weights(self) -> bool:
@@ -122,16 +121,20 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         features, jacobian = self.forward.with_jacobian(x)
         return self.masked(features), self.masked(jacobian)
 
-    # The reduced objective. With one unknown noise level and no prior it is half the RSS.
+    # The reduced objective. With one unknown noise level it is half the RSS, plus any penalty.
 
-    def _shaped(self, misfit: Array) -> Array:
-        level = self.nuisance.likelihood.one_level
-        return misfit if level is None or self.prior is None else level.profiled(misfit)
+    @property
+    def is_profiled(self) -> bool:
+        """Whether a prior, which does not scale with that level, makes it the RSS's logarithm."""
+        if self.prior is None or self.prior.is_relative:
+            return False
+        return self.nuisance.likelihood.one_level is not None
 
     def _total(self, x: Array, misfit: Array) -> Array:
-        return self._shaped(misfit) + (
-            0 if self.prior is None else 0.5 * sum_of_squares(self.prior(x))
-        )
+        level = self.nuisance.likelihood.one_level
+        if level is not None and self.is_profiled:
+            misfit = level.profiled(misfit)
+        return misfit if self.prior is None else misfit + self.prior.cost(x)
 
     def joint_value(self, x: Array, theta: Nuisance) -> Array:
         return self._total(x, self.nuisance.misfit(self.features(x), theta))
@@ -150,7 +153,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     def reported_value(self, value: Array) -> Array:
         likelihood = self.nuisance.likelihood
-        if likelihood.one_level is not None and self.prior is None:
+        if likelihood.one_level is not None and not self.is_profiled:
             value = likelihood.one_level.profiled(value)
         return value + likelihood.constant()
 
@@ -176,7 +179,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     @property
     def value_unit(self) -> Any:
         level = self.nuisance.likelihood.one_level
-        return 1.0 if level is None or self.prior is not None else level.unit**2
+        return 1.0 if level is None or self.is_profiled else level.unit**2
 
     # What solvers call.
 
@@ -197,18 +200,18 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
                 nuisance.residual(features, []), theta.noise
             )
         level = nuisance.likelihood.one_level
-        weight = 1.0 if level is None or self.prior is None else 1 / level.variance(misfit)
+        weight = 1.0 if level is None or not self.is_profiled else 1 / level.variance(misfit)
         value = self._total(x, misfit)
 
         eps = epsilon(x)
-        is_logarithm = not is_quadratic or (
-            self.prior is not None and nuisance.likelihood.one_level
-        )
+        is_logarithm = not is_quadratic or self.is_profiled
         size = nuisance.likelihood.count() / 2 if is_logarithm else value
         blur = 4 * eps * projection.magnitude
         spread = size * 2 if not is_quadratic else squares
         summing = 8 if is_quadratic else 64  # logarithms of many points round worse than squares
         rounding = weight * blur * (xp.sqrt(spread) + blur) + summing * eps * (xp.abs(value) + size)
+        if isinstance(self.prior, PenaltyPrior):
+            rounding = rounding + self.prior.rounding(x)
         point = Point(
             x, value, x, size, rounding, theta, ok & self.is_solved(features), projection.degenerate
         )
@@ -225,7 +228,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             jax.grad(lambda f: weight * self.nuisance.misfit(f, point.warm))(features)
         )
         if self.prior is not None:
-            gradient = gradient + jax.grad(lambda x: 0.5 * sum_of_squares(self.prior(x)))(x)
+            gradient = gradient + jax.grad(self.prior.cost)(x)
         return point._replace(gradient=gradient), features
 
     def with_curvature(
@@ -305,11 +308,13 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         root = xp.sqrt(weight)
         residual = [-root * as_real_vector(projection.residual)]
         pushes = [lambda step: root * as_real_vector(projection.tangent(push(step))[0])]
-        if self.prior is not None:
+        has_rows = self.prior is not None and self.prior.operator is None
+        if has_rows:
             distance, push_prior = jax.linearize(lambda x: self.prior(x), x)
             residual.append(distance)
             pushes.append(push_prior)
-        return Linearization(point, residual, lambda step: [part(step) for part in pushes])
+        linear = Linearization(point, residual, lambda step: [part(step) for part in pushes])
+        return linear if self.prior is None or has_rows else Penalized(linear, self.prior)
 
     def checks(self) -> Iterator[Check]:
         yield from self.observations.checks()

@@ -1,5 +1,6 @@
 """The bootstrap: of residuals or, where the noise depends on the prediction, of the noise."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,8 +13,6 @@ from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.source import Ready
-from varpro_jax._linalg.dense import positive_or
-from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.status import Status
 from varpro_jax._problem.estimate import estimate
 from varpro_jax._uncertainty.posterior import Fitted, Posterior
@@ -59,7 +58,7 @@ def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
     labels = [own for density in likelihood.densities for own in density.labels().labels]
     each = zip(likelihood.datasets, posterior.residual, posterior.metrics, labels, strict=True)
     pools = [_Pool(*inputs) for inputs in each]
-    stretch = xp.sqrt(likelihood.count() / positive_or(posterior.dof, np.nan))
+    stretch = xp.sqrt(posterior.stretch)
 
     def refit(sample: Array) -> Samples:
         stream = sample * len(pools)
@@ -75,9 +74,11 @@ def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
             return Dataset(xp.where(node.present, data[node.name], 0), node.weights, node.name)
 
         problem = jax.tree.map(
-            with_new_data, posterior.problem, is_leaf=lambda n: isinstance(n, Dataset)
+            with_new_data, posterior.task.problem, is_leaf=lambda n: isinstance(n, Dataset)
         )
-        task = Task(problem, posterior.region, posterior.task.solver, posterior.x, posterior.theta)
+        task = dataclasses.replace(
+            posterior.task, problem=problem, start=posterior.x, warm=posterior.theta
+        )
         again = estimate(Ready(task))
         success = (again.status == Status.CONVERGED) & posterior.success
         found = eqx.filter((again.x, again.coef), eqx.is_inexact_array)

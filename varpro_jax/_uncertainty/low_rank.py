@@ -43,6 +43,13 @@ class _LowRank(Posterior):
             self.rank * self.x.size, self.x.dtype, f"rank={self.rank}", "Choose a lower rank"
         )
 
+    def _add_noise_directions(self, prediction: Any) -> None:
+        """They would need the Jacobian, so here the noise's parameters are taken as known."""
+
+    def _for_responses(self, root: Array, inflation: Array) -> Array:
+        """Draws do not give the hat matrix, so this counts the parameters as for one variance."""
+        return inflation
+
     def _linearized(self) -> tuple[Features, Callable[[Array], Features]]:
         return jax.linearize(self.problem.features, self.x)
 
@@ -53,7 +60,8 @@ class _LowRank(Posterior):
             return jnp.sqrt(precision) * self.changes(v * free)[0]
 
         def by_sampling() -> tuple[Array, Array]:
-            return self._samples(data, jax.linearize(lambda x: prior(x), self.x)[1], free)
+            scale = jnp.sqrt(precision) if prior.is_relative else 1
+            return self._samples(data, jax.linearize(lambda x: scale * prior(x), self.x)[1], free)
 
         if prior.sigma is None:
             rows, leverage, self.variances = *by_sampling(), None

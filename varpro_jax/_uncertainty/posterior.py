@@ -19,8 +19,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays
-from varpro_jax._jax.derivatives import nan_unless
+from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import frozen, map_rows, xp
@@ -36,7 +35,7 @@ from varpro_jax._linalg.dense import (
     positive_or,
     power_of_two,
 )
-from varpro_jax._linalg.projection import orthonormalized, rank_revealing
+from varpro_jax._linalg.factorizations import inverse_cholesky
 from varpro_jax._models.base import Features
 from varpro_jax._noise.quantiles import student_t_half_width
 from varpro_jax._optimize.constraints import Region
@@ -44,7 +43,10 @@ from varpro_jax._optimize.face import Face
 from varpro_jax._optimize.status import Status
 from varpro_jax._problem.estimate import Solved
 from varpro_jax._problem.forward import traced_jacobian
+from varpro_jax._problem.influence import penalty_rows, span
 from varpro_jax._problem.nuisance import Nuisance
+from varpro_jax._problem.weight_search import weighted
+from varpro_jax._uncertainty.responses import lost_freedom
 
 
 class Fitted(NamedTuple):
@@ -78,7 +80,9 @@ class AtSolution:
         self.task = fitted.source()
         self.problem, self.region = self.task.problem, self.task.region
         self.x = self.problem.coordinates.flatten(fitted.x)
-        self.theta, self.gradient = fitted.solved
+        self.theta, self.gradient, self.weight = fitted.solved
+        if self.weight is not None:
+            self.problem = weighted(self.problem, self.weight.value)
         self.success = fitted.status == Status.CONVERGED
         self.linear, self.likelihood = (
             self.problem.nuisance.linear,
@@ -130,6 +134,7 @@ class Posterior(AtSolution):
         problem, x, likelihood = self.problem, self.x, self.likelihood
         self._require_feasible()
         features, self.push = self._linearized()
+        self.features = features
         self.residual = problem.nuisance.residual(features, self.theta.coef)
         self.metrics = likelihood.information(self.residual, self.theta.noise)
         prediction = self.linear.predict(features, self.theta.coef)
@@ -145,17 +150,23 @@ class Posterior(AtSolution):
             else 1 / level.variance(likelihood.value(self.residual, self.theta.noise))
         )
         root, nulls, leverage = self._factor(self.precision)
-        self.parameter_count = self.projection.free_count + (
-            xp.round(leverage) if problem.prior is None else leverage
-        )
+        if problem.prior is None and not self.linear.has_penalty:
+            leverage = xp.round(leverage)
+        shares = self.projection.penalty_shares()
+        self.parameter_count = self.projection.free_count - shares.total + leverage
         self.dof = xp.maximum(likelihood.count() - self.parameter_count, 0).astype(x.dtype)
-        self.inflation: Any = np.ones(
-            (), x.dtype
-        )  # of the variances: n / (n − p) where they are estimated
+        self.stretch = likelihood.count() / positive_or(self.dof, np.nan)  # of squared residuals
+        self.inflation: Any = 1.0  # of the variances: n / (n − p) where they are estimated
         self.is_studentized = all(density.estimates_variance for density in likelihood.densities)
+        self.has_responses = self.is_studentized and any(
+            density.covariance_rows() for density in likelihood.densities
+        )
         if self.is_studentized:
-            self.inflation = likelihood.count() / positive_or(self.dof, 1)
-            if problem.prior is None:
+            inflation = likelihood.count() / positive_or(self.dof, 1)
+            self.inflation = (
+                self._for_responses(root, inflation) if self.has_responses else inflation
+            )
+            if problem.prior is None or problem.prior.is_relative:
                 root = root * xp.sqrt(self.inflation)
             else:
                 root, nulls, _ = self._factor(self.precision / self.inflation)
@@ -167,6 +178,89 @@ class Posterior(AtSolution):
             xp.concatenate([nulls, xp.zeros((len(coef_nulls), x.size), x.dtype)]),
             xp.concatenate([self._following(nulls), coef_nulls]),
         )
+        if likelihood.depends_on_prediction:
+            self._add_noise_directions(prediction)
+
+    def prediction_change(self, step: Array, coef_step: Array) -> Arrays:
+        coef = self.theta.coef
+        change = self.linear.predict(self.push(step), coef)
+        if not coef:
+            return change
+        moved = self.linear.predict_linear(self.features, self.coef_layout.unravel(coef_step))
+        return list(map(xp.add, change, moved))
+
+    def _for_responses(self, root: Array, inflation: Array) -> Array:
+        """The inflation under estimated covariances. It also corrects `dof` and `stretch`.
+
+        Noise models count by their share of the parameters.
+        """
+        own, sizes = self._coef_spread()[0], self.coef_layout.sizes
+        arrays = np.repeat(np.arange(len(sizes)), sizes)  # each has its own directions
+        coef_steps = xp.concatenate(
+            [self._following(root), *(own * (arrays == i) for i in range(len(sizes)))]
+        )
+        steps = xp.pad(root, ((0, len(coef_steps) - len(root)), (0, 0)))
+
+        def whitened(step: Array, coef_step: Array) -> Arrays:
+            return list(map(Metric.whiten, self.metrics, self.prediction_change(step, coef_step)))
+
+        changes = iter(map_rows(whitened, steps, coef_steps))
+        total = positive_or(self.parameter_count, np.inf)
+        before = found = xp.stack([inflation, inflation, self.dof])
+        for density in self.likelihood.densities:
+            parts = [next(changes) for _ in density.datasets]
+            if (counts := density.covariance_rows()) is not None:
+                shaped = [p.reshape(len(p), math.prod(p.shape[1:-1]), p.shape[-1]) for p in parts]
+                loss, (rows, used) = lost_freedom(xp.concatenate(shaped, 1), density.parts), counts
+                left = xp.maximum(used * (1 - loss.rows / rows) - loss.covariates, 0)
+                stretch = used / positive_or(left, 1)
+                widening = 1 + loss.covariates / xp.maximum(left - 1 / density.parts, 1)
+                new = xp.stack([stretch * widening, stretch, density.parts * left])
+                found = found + loss.parameters / total * (new - before)
+        inflation, self.stretch, self.dof = found
+        return inflation
+
+    def _add_noise_directions(self, prediction: Arrays) -> None:
+        """What the errors gain from an unknown θ that shares information with the prediction.
+
+        A change of θ acts like a change of the data, which x and coef follow by some D. If that
+        leaves the information I for θ, the covariance gains D I⁻¹ Dᵀ.
+        """
+        found = self.likelihood.coupling(self.residual, self.theta.noise)
+        if found is None:
+            return
+        scores, information = found
+        root, layout = self.shared, self.coef_layout
+
+        def followed(score: Arrays) -> tuple[Array, Array, Array]:
+            shifted = [
+                mean if s is None else mean + s / positive_or(metric.weights**2, 1)
+                for mean, s, metric in zip(prediction, score, self.metrics, strict=True)
+            ]
+            moved = self.linear.project(self.features, shifted, self.metrics, self.theta.coef)
+            rest = as_real_vector(moved.residual) - as_real_vector(self.projection.residual)
+            amounts = matmul(root.x, matmul(self._jacobians[0], rest))
+            step = matmul(amounts, root.x)
+            coef_step = layout.ravel(moved.coef) - layout.ravel(self.theta.coef)
+            coef_step = coef_step + matmul(amounts, root.coef)
+            pairs = zip(score, self.prediction_change(step, coef_step), strict=True)
+            return step, coef_step, as_real_vector([c for s, c in pairs if s is not None])
+
+        steps, coef_steps, changes = map_rows(followed, scores)
+        mix = inverse_cholesky(information - matmul(as_real_vector(scores, 1), changes.T))
+        mix = xp.where(xp.all(xp.isfinite(mix)), mix, 0)  # θ is on a plateau, and so has no effect
+        self.shared = Directions(
+            xp.concatenate([root.x, matmul(mix, steps)]),
+            xp.concatenate([root.coef, matmul(mix, coef_steps)]),
+        )
+
+    def profile_weight(self, critical: Array) -> Any:
+        """The factor that makes twice the objective's rise `critical`² at an interval's end."""
+        if self.has_responses:  # the deviance of a t statistic is n log(1 + t² / dof)
+            dof = positive_or(self.dof, 1)
+            return critical**2 / (self.stretch * dof * xp.log1p(critical**2 / dof))
+        # For one unknown level the value is half the RSS, and this gives the F statistic.
+        return (1 if self.problem.is_profiled else self.precision) / self.inflation
 
     def _require_feasible(self) -> None:
         alternative = "Use fit.stderr(rank=...) for a low-rank approximation"
@@ -199,25 +293,21 @@ class Posterior(AtSolution):
     def _factor(self, precision: Any) -> tuple[Array, Array, Array]:
         """Rows R with covariance RᵀR, rows spanning what is not determined, and the leverage.
 
-        The leverage is the number of directions of x that the data determine, not the prior.
+        The leverage is the number of directions of x that the data determine, not a prior or
+        penalty.
         """
         rows, raw = (jacobian * xp.sqrt(precision) for jacobian in self._jacobians)
         data_size = rows.shape[1]
         if self.problem.prior is not None:
             _, prior = traced_jacobian(self.problem.prior, self.x)
+            prior = prior * xp.sqrt(precision) if self.problem.prior.is_relative else prior
             rows, raw = (xp.concatenate([own, prior], axis=1) for own in (rows, raw))
-        # Measured against its size before projection, a redundant parameter shows as zero.
-        peaks = power_of_two(xp.max(xp.abs(raw), axis=1, keepdims=True))
-        reach = frozen(matmul(xp.abs(self.along), xp.abs(raw)) / peaks)
-        sizes = peaks * xp.sqrt(xp.sum(reach**2, axis=1, keepdims=True))
-        along = self.along / positive_or(sizes, epsilon(raw))
-        scaled = matmul(along, rows).T
-        transform, dropped = rank_revealing(frozen(scaled), epsilon(raw) ** 0.75)
-        self.is_ill_conditioned = xp.any(xp.abs(transform) > 0.01 * epsilon(raw) ** -0.5)
-        columns, root = orthonormalized(scaled, transform * ~dropped, dropped)
-        nulls = frozen(matmul((transform * dropped).T, along))
-        nulls = xp.where(xp.abs(nulls) > self.leak * xp.sum(xp.abs(along), axis=0), nulls, 0)
-        return matmul(root.T, along), frozen(nulls), xp.sum(columns[:data_size] ** 2)
+        columns, root, nulls, units = span(rows, raw, self.along)
+        nulls = xp.where(xp.abs(nulls) > self.leak * xp.sum(xp.abs(units), axis=0), nulls, 0)
+        shares = columns[:data_size] ** 2
+        if self.linear.has_penalty:
+            shares = shares * (1 - penalty_rows(self.projection))[:, None]
+        return root, frozen(nulls), xp.sum(shares)
 
     @property
     def leak(self) -> float:

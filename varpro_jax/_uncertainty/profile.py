@@ -51,8 +51,7 @@ def _profile(fitted: Fitted, level: Any) -> Interval:
     endless = xp.full_like(x, np.inf)
     lower, upper = posterior.region.project(-endless), posterior.region.project(endless)
     critical, least = posterior.critical(level), problem.value(x, posterior.theta)
-    # For one unknown level the value is half the RSS, and this makes the deviance the F statistic.
-    weight = (posterior.precision if problem.prior is None else 1) / posterior.inflation
+    weight = posterior.profile_weight(critical)
     guesses = positive_or(critical * posterior.x_errors() / unit, positive_or(0.1 * xp.abs(x), 0.1))
 
     def end(index: Array, side: Array) -> Array:

@@ -10,14 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._data import Arrays
 from varpro_jax._jax.inputs import PyTree, is_numeric
 from varpro_jax._jax.namespace import on_host, xp
 from varpro_jax._jax.running import is_host_only, run
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
+from varpro_jax._noise.correlated import Correlated
+from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import is_noise
+from varpro_jax._noise.poisson import Poisson
 from varpro_jax._noise.student_t import StudentT
 from varpro_jax._optimize.status import Status
+from varpro_jax._problem.influence import influence_by_probes
+from varpro_jax._problem.weight_search import Ending
 from varpro_jax._uncertainty.posterior import AtSolution, Fitted, Posterior
 
 _MOST_ROWS = 20
@@ -39,6 +45,8 @@ class Statistics(NamedTuple):
     covariance: Array  # of the leading entries
     points: Array
     parameters: Array  # of the model and the noise
+    noise_parameters: Array
+    deviance: Array
 
 
 def statistics(fitted: Fitted) -> Statistics:
@@ -62,14 +70,45 @@ def statistics(fitted: Fitted) -> Statistics:
         posterior = Posterior(fitted)
         errors = xp.concatenate([posterior.x_errors(), posterior.coef_errors()])
         covariance = posterior.covariance(joint=coef_held.size <= _MOST_ROWS)
-        count = posterior.parameter_count
+        count, residual = posterior.parameter_count, posterior.residual
     else:  # with a prior, the effective number of parameters would need the covariance
         errors, covariance = xp.full_like(values, np.nan), xp.zeros((0, 0))
         count = xp.sum(~held) if posterior.problem.prior is None else np.nan
+        count = count if posterior.weight is None else posterior.weight.parameters
+        residual = _residual(posterior)
     fixed = xp.concatenate([fixed, xp.zeros_like(coef_held)])
-    return Statistics(
-        values, errors, held, fixed, covariance, posterior.likelihood.count(), count + noise_count
-    )
+    likelihood = posterior.likelihood
+    misfit = likelihood.deviance(residual, posterior.theta.noise)
+    counts = likelihood.count(), count + noise_count, noise_count
+    return Statistics(values, errors, held, fixed, covariance, *counts, misfit)
+
+
+def _residual(at: AtSolution) -> Arrays:
+    return at.problem.nuisance.residual(at.problem.features(at.x), at.theta.coef)
+
+
+def deviance(fitted: Fitted) -> Array:
+    at = AtSolution(fitted)
+    return at.likelihood.deviance(_residual(at), at.theta.noise)
+
+
+def effective_parameters(fitted: Fitted) -> Array:
+    at = AtSolution(fitted)
+    if at.problem.suits_dense:
+        count = Posterior(fitted).parameter_count
+    elif at.problem.prior is None and not at.linear.has_penalty:
+        count = (
+            xp.sum(~at.held())
+            + at.problem.nuisance.linearized(at.problem.features(at.x), at.theta).free_count
+        )
+    elif at.problem.prior is not None and at.region.is_box:
+        count = influence_by_probes(at.problem, at.x, at.theta, ~at.held()).parameters
+    else:
+        raise ValueError(
+            "x is too large for the hat matrix. Without it, effective_parameters needs a prior, "
+            "and no constraint other than vp.Box."
+        )
+    return at.unless_failed(xp.asarray(count, at.x.dtype))
 
 
 def parameter_count(fitted: Fitted) -> Array:
@@ -136,6 +175,24 @@ def _noise_lines(noise: PyTree) -> list[str]:
     return lines
 
 
+def _penalty_lines(fit: Any, stats: Statistics) -> list[str]:
+    penalty, estimate = fit.penalty, fit._solved.weight
+    if penalty is None:
+        return []
+    criterion = penalty.criterion.upper()
+    line = f"penalty: weight {float(penalty.weight):.4g}"
+    line += "" if estimate is None else f" by {criterion}"
+    if np.isfinite(stats.parameters):
+        line += f", {stats.parameters - stats.noise_parameters:.4g} effective parameters"
+    ending = None if estimate is None else int(estimate.ending)
+    start = f"  {criterion} has no interior minimum: it falls as the weight goes to"
+    if ending == Ending.HIGHEST:
+        return [line, f"{start} infinity, so the fit is that in the penalty's null space."]
+    if ending == Ending.LOWEST:
+        return [line, f"{start} zero, so the fit is as good as unpenalised."]
+    return [line]
+
+
 def _correlations(names: _Names, covariance: np.ndarray) -> list[str]:
     deviations = np.sqrt(np.diagonal(covariance))
     with np.errstate(all="ignore"):
@@ -179,7 +236,13 @@ def _report(fit: Any, stats: Statistics) -> Report:
     names, status = _Names(fit.x, fit.coef), Status(int(fit.status))
     log_likelihood = float(fit.log_likelihood)
     lines = _noise_lines(fit.noise)
-    if fit.noise_at_floor:
+    models = jax.tree.leaves(fit.noise, is_leaf=is_noise)
+    if fit.noise_at_floor and any(isinstance(model, Poisson) for model in models):
+        lines.append(
+            "  The model predicts next to nothing in a bin that has counts, so this is not the "
+            "maximum of the likelihood.\n  Add a background to the model, or try another start."
+        )
+    elif fit.noise_at_floor:
         lines.append(
             "  A noise parameter is at its floor: the model fits some of the data exactly, so the "
             "likelihood has no maximum.\n  Give that scale, or pool its group with others."
@@ -195,6 +258,12 @@ def _report(fit: Any, stats: Statistics) -> Report:
             f"AIC {2 * stats.parameters - 2 * log_likelihood:.7g}",
         ]
     lines.append(", ".join(figures))
+    if not stats.noise_parameters:  # otherwise the noise was made to match the residuals
+        is_gaussian = all(isinstance(model, Gaussian | Correlated) for model in models)
+        line = f"{'chi-square' if is_gaussian else 'deviance'} {stats.deviance:.7g}"
+        spare = stats.points - stats.parameters
+        lines.append(line + (f" on {spare:.7g} degrees of freedom" if np.isfinite(spare) else ""))
+    lines += _penalty_lines(fit, stats)
     if names.x_size and not stats.covariance.size:
         lines.append("x is too large for a dense covariance. See fit.stderr(rank=...).")
     loose = np.flatnonzero(np.isinf(stats.errors))

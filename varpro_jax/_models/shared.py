@@ -1,0 +1,98 @@
+"""One set of coefficients for several datasets, solved for with the datasets stacked."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from varpro_jax._data import Arrays, Metric
+from varpro_jax._jax.namespace import map_rows, xp
+from varpro_jax._models.base import Features, NormalEquations, Projection, Shares, Spread
+from varpro_jax._models.coefficients import Restrictions
+from varpro_jax._models.golub_pereyra import BasisProjection, Terms
+
+Shapes = list[tuple[int, ...]]  # of the datasets
+
+
+def _stacked_rows(values: Arrays, shapes: Shapes) -> Array:
+    """Arrays that broadcast against the datasets, with as few columns as they allow."""
+    columns = np.broadcast_shapes(*(array.shape[1:] for array in values))
+    pairs = zip(values, shapes, strict=True)
+    return xp.concatenate([xp.broadcast_to(array, (shape[0], *columns)) for array, shape in pairs])
+
+
+def stacked_terms(features: Features, shapes: Shapes) -> Terms:
+    bases = [terms.basis for terms in features]
+    columns = np.broadcast_shapes(*(basis.shape[:-2] for basis in bases))
+    basis = xp.concatenate([xp.broadcast_to(b, columns + b.shape[-2:]) for b in bases], axis=-2)
+    if features[0].offset is None:
+        return Terms(basis, None)
+    offsets = [terms.offset_like(len(shapes[0])) for terms in features]
+    return Terms(basis, _stacked_rows(offsets, shapes))
+
+
+def stacked_metric(metrics: list[Metric], shapes: Shapes) -> Metric:
+    level = metrics[0].level  # it differs from 1 only where one noise level serves all datasets
+
+    def whiten_each(values: Array) -> Array:
+        parts = xp.split(values, np.cumsum([shape[0] for shape in shapes[:-1]]))
+        pairs = zip(metrics, parts, strict=True)
+        return xp.concatenate([m._replace(level=1.0).whiten(part).ravel() for m, part in pairs])
+
+    if any(metric.couples for metric in metrics):
+        return Metric(level=level, operator=whiten_each)
+    given = [metric.weights for metric in metrics if metric.weights is not None]
+    if not given:
+        return Metric(level=level)
+    one = xp.ones((1,) * len(shapes[0]), given[0].dtype)
+    weights = [one if metric.weights is None else metric.weights for metric in metrics]
+    return Metric(_stacked_rows(weights, shapes), level=level)
+
+
+class Stacked(Projection):
+    def __init__(
+        self,
+        features: Features,
+        targets: Arrays,
+        metrics: list[Metric],
+        limits: Restrictions,
+        solved: Array | None,
+        keep: bool,
+        exact: bool,
+    ) -> None:
+        self.shapes = shapes = [target.shape for target in targets]
+        terms, metric = stacked_terms(features, shapes), stacked_metric(metrics, shapes)
+        inner = BasisProjection(terms, xp.concatenate(targets), metric, limits, solved, keep, exact)
+        self.inner, self.coef, self.rank = inner, [inner.coef], [inner.rank]
+        self.residual, self.magnitude = inner.residual, inner.magnitude
+        self.degenerate, self.free_count = inner.degenerate, inner.free_count
+
+    def _terms(self, features: Features) -> Terms:
+        return stacked_terms(features, self.shapes)
+
+    def tangent(self, change: Features) -> tuple[Array, Array]:
+        return self.inner.tangent(self._terms(change))
+
+    def normal_equations(self, jacobian: Features) -> NormalEquations:
+        return self.inner.normal_equations(map_rows(self._terms, jacobian))
+
+    def neglected(self, jacobian: Features, wanted: Any) -> Any:
+        return self.inner.neglected(map_rows(self._terms, jacobian), wanted)
+
+    def coef_change(self, change: Features) -> Arrays:
+        return [self.inner.coef_change(self._terms(change))]
+
+    def spread(self) -> list[Spread]:
+        return [self.inner.spread()]
+
+    def penalty_part(self, values: Array) -> Array:
+        return self.inner.penalty_part(values)
+
+    def remove_range(self, values: Array) -> Array:
+        return self.inner.factors.remove_range(values)
+
+    def penalty_shares(self) -> Shares:
+        return self.inner.penalty_shares()
+
+    def penalty_rank(self) -> Any:
+        return self.inner.penalty_rank()

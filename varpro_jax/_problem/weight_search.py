@@ -1,0 +1,255 @@
+"""The search for the weight of a `vp.Penalty`, around the solve for x.
+
+The slope of each criterion in log(weight) is a cost, the misfit that more weight adds, less a gain,
+the parameters that it saves. So the search seeks the root of log(cost / gain), which is nearly a
+straight line. Each value takes one fit, which starts from the last.
+"""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.derivatives import Operator, implicit_root
+from varpro_jax._jax.namespace import frozen, select, when, xp
+from varpro_jax._jax.running import kernel
+from varpro_jax._jax.trees import static
+from varpro_jax._linalg.dense import diagonal, epsilon, positive_or, sum_of_squares
+from varpro_jax._optimize.derivative import differentiable
+from varpro_jax._optimize.face import irregular
+from varpro_jax._optimize.loop import Best, LoopState, Task
+from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
+from varpro_jax._optimize.status import Status
+from varpro_jax._optimize.stopping import tolerance
+from varpro_jax._problem.influence import Influence, influence, influence_by_probes
+from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
+from varpro_jax._problem.penalty_prior import PenaltyPrior
+
+_MOST_FITS = 100
+_LONGEST_STEP = 3.0  # in log(weight)
+
+
+class Ending(enum.IntEnum):
+    SEARCHING = 0
+    ROOT = 1
+    JUMP = 2  # the slope changes sign where an entry leaves its bound
+    LOWEST = 3  # the criterion falls towards a weight of zero
+    HIGHEST = 4
+
+
+class Weight(NamedTuple):
+    value: Array
+    ending: Array
+    parameters: Array  # the trace of the hat matrix
+
+
+def weighted(problem: Any, weight: Array) -> Any:
+    """A problem whose `vp.Penalty` has weight 1, with this weight instead."""
+    if isinstance(problem.prior, PenaltyPrior):
+        return dataclasses.replace(problem, prior=dataclasses.replace(problem.prior, weight=weight))
+    linear = problem.nuisance.linear.with_penalty_times(weight)
+    return dataclasses.replace(
+        problem, nuisance=NuisanceSolver(linear, problem.nuisance.likelihood)
+    )
+
+
+class _Bracket(NamedTuple):
+    """In log(weight)."""
+
+    trial: Array
+    last: Array
+    last_balance: Array
+    low: Array
+    high: Array
+    fits: Array
+
+
+class _State(NamedTuple):
+    inner: LoopState
+    bracket: _Bracket
+    best: Best  # its `warm` is θ and the `Weight`
+    earlier_steps: Array
+
+    @property
+    def running(self) -> Array:
+        return self.inner.running
+
+    @property
+    def steps(self) -> Array:
+        return self.earlier_steps + self.inner.steps
+
+
+class WeightSearch(Task):
+    """A task whose steps are those of one fit after another. Its problem has weight 1."""
+
+    criterion: str = static()
+    is_dense: bool = static()  # whether the Jacobian is formed, and the criterion exact
+
+    @classmethod
+    def around(cls, task: Task, criterion: str) -> "WeightSearch":
+        problem: Any = task.problem
+        if not task.region.is_box:
+            raise ValueError(
+                "The weight of a vp.Penalty cannot be estimated under a constraint other than "
+                "vp.Box. Give the weight."
+            )
+        is_prior = isinstance(problem.prior, PenaltyPrior)
+        if not (problem.suits_dense or is_prior):
+            raise ValueError(
+                "Estimating the weight of a penalty on coef needs the Jacobian in x, which is too "
+                "large. Give the weight, or raise vp.memory_limit."
+            )
+        # Whoever solves without the Jacobian of a large x would not want it formed for this.
+        avoids_it = isinstance(task.solver, GaussNewtonCG) and not problem.is_small
+        is_dense = problem.suits_dense and not (avoids_it and is_prior)
+        return cls(problem, task.region, task.solver, task.start, task.warm, criterion, is_dense)
+
+    def influence(self, problem: Any, x: Array, theta: Nuisance, best: Best) -> Influence:
+        method = influence if self.is_dense else influence_by_probes
+        return method(problem, x, theta, self.region.free(best.x, best.gradient))
+
+    def _task(self, log_weight: Array, start: Array, warm: Nuisance) -> Task:
+        problem = weighted(self.problem, xp.exp(log_weight))
+        return Task(problem, self.region, self.solver, start, warm)
+
+    def begin(self) -> Any:
+        trial = xp.log(_first_weight(frozen(self)))
+        inner = self._task(trial, self.start, self.warm).begin()
+        unknown, endless = xp.full_like(trial, np.nan), xp.full_like(trial, np.inf)
+        bracket = _Bracket(trial, unknown, unknown, -endless, endless, np.int32(0))
+        weight = Weight(xp.exp(trial), np.int32(Ending.SEARCHING), unknown)
+        best = inner.best._replace(warm=(inner.best.warm, weight))
+        return _State(inner, bracket, best, np.int32(0))
+
+    def advance(self, state: Any) -> Any:
+        inner = self._task(state.bracket.trial, self.start, self.warm).advance(state.inner)
+        return when(~inner.running, self._after_fit, state._replace(inner=inner))
+
+    def _after_fit(self, state: _State) -> _State:
+        best, bracket = state.inner.best, state.bracket
+        problem = weighted(self.problem, xp.exp(bracket.trial))
+        found = self.influence(problem, best.x, best.warm, best)
+        balance = _balance(problem, found, self.criterion)
+        moved = _next_trial(bracket, balance)
+        ending = self._ending(found, balance, moved)
+
+        is_open = (best.status == Status.CONVERGED) & (ending == Ending.SEARCHING)
+        running = is_open & ~xp.isnan(balance) & (moved.fits < _MOST_FITS)
+        status = xp.where(is_open, np.int32(Status.INNER_FAILED), best.status)
+        weight = Weight(xp.exp(bracket.trial), ending, found.parameters.astype(best.x.dtype))
+        inner = self._task(moved.trial, best.x, best.warm).begin()
+        return _State(
+            inner._replace(running=inner.running & running),
+            moved,
+            best._replace(warm=(best.warm, weight), status=status),
+            state.steps,
+        )
+
+    def _ending(self, found: Influence, balance: Array, bracket: _Bracket) -> Array:
+        eps = epsilon(balance)
+        least = eps**0.5 if self.is_dense else 1e-3
+        accuracy = xp.maximum(10 * tolerance(self.solver.rtol, balance), least)
+        is_narrow = bracket.high - bracket.low <= xp.maximum(accuracy, 1e-5)
+        is_rigid = found.penalized < eps**0.3
+        is_slack = (found.shrinkage < eps**0.3) & (found.penalized > 0.5)
+        cases = [
+            (is_rigid & ~(balance > 0) & xp.isinf(bracket.high), Ending.HIGHEST),
+            (is_slack & ~(balance < 0) & xp.isinf(bracket.low), Ending.LOWEST),
+            (xp.abs(balance) <= accuracy, Ending.ROOT),
+            (is_narrow & (xp.abs(balance) <= xp.maximum(10 * accuracy, 1e-4)), Ending.ROOT),
+            (is_narrow, Ending.JUMP),
+        ]
+        ending = np.int32(Ending.SEARCHING)
+        for holds, kind in reversed(cases):
+            ending = xp.where(holds, np.int32(kind), ending)
+        return ending
+
+    def settled(self, best: Best) -> tuple[Task, Best, Weight]:
+        """The task at the weight that was found, which follows the inputs, and its own end."""
+        theta, weight = best.warm
+        best = best._replace(warm=theta)
+        inputs = self, best, weight
+        value = xp.exp(implicit_root(_condition, _divide, inputs, xp.log(weight.value)))
+        task = Task(weighted(self.problem, value), self.region, self.solver, self.start, self.warm)
+        return task, best, weight._replace(value=value)
+
+
+def _balance(problem: Any, found: Influence, criterion: str) -> Array:
+    """log(cost / gain), which is positive where the criterion rises with the weight."""
+    likelihood = problem.nuisance.likelihood
+    count = likelihood.count()
+    spare = xp.maximum(count - found.parameters, epsilon(count) * count)
+    variance: Any = 1.0
+    if likelihood.one_level is not None:
+        variance = found.deviance / (count if criterion == "aic" else spare)
+    elif criterion == "gcv":
+        # Where the noise has its own scale, the whitened residuals have a mean square of 1.
+        has_scale = sum(density.parameter_count() for density in likelihood.densities) > 0
+        variance = xp.where(has_scale, count, found.deviance) / spare
+    cost, gain = found.growth, 2 * found.shrinkage
+    if criterion == "reml":
+        cost, gain = found.penalty, xp.maximum(found.penalized, found.shrinkage)
+    tiny = np.finfo(count.dtype).tiny
+    return xp.log(xp.maximum(cost, tiny)) - xp.log(xp.maximum(gain * variance, tiny))
+
+
+def _next_trial(bracket: _Bracket, balance: Array) -> _Bracket:
+    """The secant's root, with bisection where that makes poor progress."""
+    trial, last = bracket.trial, bracket.last
+    low, high = select(balance < 0, (trial, bracket.high), (bracket.low, trial))
+    slope = (balance - bracket.last_balance) / (trial - last)
+    blind = xp.where(xp.isnan(last), -balance, -3 * xp.sign(balance) * xp.abs(trial - last))
+    step = xp.where(slope > 0, -balance / slope, blind)
+    onward = trial + xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+    is_good = (onward > low) & (onward < high)
+    is_good = is_good & (xp.abs(balance) < 0.7 * xp.abs(bracket.last_balance))
+    onward = xp.where(is_good | xp.isinf(high - low), onward, (low + high) / 2)
+    return _Bracket(onward, trial, balance, low, high, bracket.fits + 1)
+
+
+def _first_weight(search: Any) -> Array:
+    """The weight at which the data and the penalty resist an irregular change equally."""
+    problem, x, warm = search.problem, search.start, search.warm
+    nuisance, likelihood = problem.nuisance, problem.nuisance.likelihood
+    if isinstance(problem.prior, PenaltyPrior):
+        step = xp.sign(irregular(x)) / problem.coordinates.unit
+        if search.is_dense:
+            features, jacobian = problem.features_and_jacobian(x)
+            change = jax.tree.map(lambda rows: xp.tensordot(step, rows, 1), jacobian)
+        else:
+            features, change = _features_and_change(problem, x, step)
+        projection = nuisance.solve(features, warm)[2]
+        data, penalty = sum_of_squares(projection.tangent(change)[0]), problem.prior.cost(step)
+    else:
+        linear, metrics, coef = nuisance.linear, likelihood.first_metrics(), []
+        for limits, zero in zip(linear.restrictions, warm.coef, strict=True):
+            signs = xp.sign(irregular(zero.real.ravel())).reshape(zero.shape)
+            coef.append((signs.T * (diagonal(limits.penalty) != 0)).T.astype(zero.dtype))
+        change = linear.predict_linear(problem.features(x), coef)
+        data = sum_of_squares([m.whiten(c) for m, c in zip(metrics, change, strict=True)])
+        penalty = linear.penalty(coef, metrics)
+    return positive_or(0.5 * data / penalty, 1).astype(x.dtype)
+
+
+@kernel
+def _features_and_change(problem: Any, x: Array, step: Array) -> Any:
+    return jax.jvp(problem.features, (x,), (step,))
+
+
+def _condition(inputs: tuple[WeightSearch, Best, Weight], log_weight: Array) -> Array:
+    """Zero at the weight that was found. At a limit, the weight is held."""
+    search, (best, weight) = inputs[0], frozen(inputs[1:])
+    problem, success = weighted(search.problem, xp.exp(log_weight)), best.status == Status.CONVERGED
+    x = differentiable(problem, search.region, best.x, best.warm, success)
+    theta = problem.nuisance.follow(problem.features(x), best.warm)
+    found = search.influence(problem, x, theta, best)
+    balance = _balance(problem, found, search.criterion)
+    balance = balance * xp.where(weight.ending == Ending.JUMP, np.nan, 1).astype(balance.dtype)
+    return xp.where(weight.ending >= Ending.LOWEST, log_weight - xp.log(weight.value), balance)
+
+
+def _divide(operator: Operator, rhs: Array) -> Array:
+    return rhs / operator(xp.ones_like(rhs))
