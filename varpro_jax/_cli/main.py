@@ -59,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--columns", metavar="ROLE=NAME,...", help="the picks' headings, as in sx=East,time=T1")
     add("--decimal", choices=["point", "comma"], help="the picks' decimal mark, if it is unclear")
     add("--spacing", type=_positive, help="of the picks' grid (default: 1/50 of its longer side)")
-    add("--smoothing", type=_positive, help="of the picks' image, relative to the default of 1")
+    add("--smoothing", type=tomography.smoothing, help="relative to the default of 1, or auto")
     for name, module, steps in (
         ("fwi-variance", fwi_variance, "(default: 50)"),
         ("fwi-source", fwi_source, "in each stage (default: 25)"),

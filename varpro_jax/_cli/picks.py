@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +22,27 @@ _STEP = 0.02
 
 def roughness(image: Array) -> tuple[Array, Array]:
     return jnp.diff(image, axis=0), jnp.diff(image, axis=1)
+
+
+def _roughness_product(image: Array) -> Array:
+    """M x, where xᵀMx is the sum of the squared roughness."""
+    steps, pull = jax.vjp(roughness, image)
+    return pull(steps)[0]
+
+
+def smoothness_prior(smoothing: float | str, step: float) -> vp.Prior | vp.Penalty:
+    """Neighbours differ by about step / smoothing. "auto" has the data choose that, by REML."""
+    if isinstance(smoothing, str):
+        return vp.Penalty(lambda x: _roughness_product(x) / step**2)
+    return vp.Prior(0.0, whiten=lambda x: [d * smoothing / step for d in roughness(x)])
+
+
+def chosen_smoothing(fit: vp.Fit) -> float:
+    """The fixed smoothing that an estimated weight amounts to."""
+    assert fit.penalty is not None
+    # Under one Gaussian level, the weight is relative to the sum of squares.
+    unit = fit.noise.sigma if isinstance(fit.noise, vp.Gaussian) else 1.0
+    return float(np.sqrt(fit.penalty.weight) / unit)
 
 
 def _grid(points: np.ndarray, spacing: float | None, rays: int) -> tuple[tuple[int, int], float]:
@@ -56,7 +78,7 @@ def run(options: argparse.Namespace, device: Any) -> None:
             rays,
             noise=vp.StudentT(),
             weights=None if weights is None else jnp.asarray(weights),
-            prior=vp.Prior(0.0, whiten=lambda x: [d * smoothing / _STEP for d in roughness(x)]),
+            prior=smoothness_prior(smoothing, _STEP),
             solver=vp.GaussNewtonCG(rtol=1e-4),
         )
 
@@ -79,6 +101,10 @@ def run(options: argparse.Namespace, device: Any) -> None:
     assert isinstance(fit.noise, vp.StudentT)
     noise = {"dof": float(fit.noise.dof), "scale": float(fit.noise.scale)}
     print(f"\nStudent's t noise: dof {noise['dof']:.3g}, scale {noise['scale']:.3g}")
+    chosen = {}
+    if smoothing == "auto":
+        chosen["chosen_smoothing"] = chosen_smoothing(fit)
+        print(f"Smoothing chosen by REML: {chosen['chosen_smoothing']:.3g}")
     if fit.noise_at_floor:
         print("The noise is at its floor: the image may fit the picks' errors. Raise --smoothing.")
     settings = {
@@ -96,4 +122,4 @@ def run(options: argparse.Namespace, device: Any) -> None:
         "residual": residuals["image"],
         "residual_uniform": residuals["uniform"],
     }
-    this.finish(settings, {}, arrays, "picks", rms_misfit=misfit, noise=noise)
+    this.finish(settings, {}, arrays, "picks", rms_misfit=misfit, noise=noise, **chosen)

@@ -1,7 +1,9 @@
 """Crosshole traveltime tomography with outliers, on generated data or your own picks."""
 
 import argparse
+import contextlib
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -43,17 +45,28 @@ def _truth() -> Any:
     )
 
 
-def _inversion(times: Array, rays: seismic.StraightRays, noise: vp.Noise) -> vp.Fit:
-    prior = vp.Prior(0.0, whiten=lambda x: [d / _STEP for d in picks.roughness(x)])
-    solver = vp.GaussNewtonCG(rtol=1e-4)
+def smoothing(text: str) -> float | str:
+    """The value of --smoothing."""
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    if text != "auto":
+        raise argparse.ArgumentTypeError(f"must be a positive number or auto, got {text!r}")
+    return text
+
+
+def _inversion(
+    times: Array, rays: seismic.StraightRays, noise: vp.Noise, smoothing: float | str
+) -> vp.Fit:
+    prior, solver = picks.smoothness_prior(smoothing, _STEP), vp.GaussNewtonCG(rtol=1e-4)
     return vp.fit(delays, jnp.zeros(_COARSE), times, rays, noise, prior=prior, solver=solver)
 
 
 def run(options: argparse.Namespace, device: Any) -> None:
     if options.picks is not None:
         return picks.run(options, device)
-    if options.decimal or options.spacing or options.smoothing:
-        raise CommandError("--decimal, --spacing and --smoothing go with --picks.")
+    if options.decimal or options.spacing:
+        raise CommandError("--decimal and --spacing go with --picks.")
     this, rng = Run("tomography", options.out, device), np.random.default_rng(options.seed)
     rays, truth = crosshole(_FINE, _SPACING, 51, 51), _truth()
     clean = delays(jnp.asarray(truth), rays) + _NOISE * rng.normal(size=51 * 51)
@@ -68,13 +81,19 @@ def run(options: argparse.Namespace, device: Any) -> None:
         "clean": (clean, vp.Gaussian()),
     }
 
+    strength = options.smoothing or 1.0
+
+    def inversion(times: Array, rays: seismic.StraightRays, noise: vp.Noise) -> vp.Fit:
+        return _inversion(times, rays, noise, strength)
+
     @functools.cache
     def program(name: str) -> Any:
-        return this.compile(_inversion, data, rays, cases[name][1])
+        return this.compile(inversion, data, rays, cases[name][1])
 
     arrays = {"truth": truth, "spacing": _SPACING, "data": data, "outlier": outlier}
     arrays |= {"residual_initial": data, "theta_initial": np.array([first.dof, first.scale])}
     errors, rows, progress = {}, [], Progress(len(cases))
+    chosen = {}
     for name, (times, noise) in cases.items():
         fit = program("least_squares" if name == "clean" else name)(times, rays, noise)
         arrays[name], arrays[f"residual_{name}"] = seismic.upsample(fit.x, _FINE), fit.residual
@@ -82,8 +101,14 @@ def run(options: argparse.Namespace, device: Any) -> None:
             arrays[f"theta_{name}"] = np.array([fit.noise.dof, fit.noise.scale])
         errors[name] = relative_error(arrays[name], truth)
         rows.append((name, int(fit.steps), errors[name], vp.Status(int(fit.status)).name))
+        if strength == "auto":
+            chosen[name] = picks.chosen_smoothing(fit)
         progress.advance(name)
     show_table(("misfit", "steps", "model error", "status"), rows)
+    results: dict[str, Any] = {"status": {row[0]: row[3] for row in rows}}
+    if chosen:
+        show_table(("misfit", "smoothing chosen by REML"), list(chosen.items()))
+        results["chosen_smoothing"] = chosen
     settings = {"seed": options.seed, "shape": _FINE, "unknowns": _COARSE, "rays": data.size}
     settings |= {"noise_ms": _NOISE, "outliers": _OUTLIERS, "outlier_ms": _OUTLIER_SIZE}
-    this.finish(settings, errors, arrays, "tomography", status={row[0]: row[3] for row in rows})
+    this.finish(settings | {"smoothing": strength}, errors, arrays, "tomography", **results)
