@@ -179,8 +179,10 @@ def test_a_prior_too_large_for_a_matrix(criterion):
     near(fit.x, scipy.fft.idctn(kept * spectrum, norm="ortho"))
     close(fit.effective_parameters, kept.sum(), 0.03)
     assert "effective parameters" in fit.summary()
+    variance = fit.rss / (2500 - kept.sum()) * kept.mean()
+    close(np.mean(fit.stderr(rank=8).x ** 2), variance, 0.05)
     with pytest.raises(ValueError, match="too large for the penalty's function"):
-        fit.stderr(rank=5)
+        fit.covariance()
 
 
 def test_float32(float32):
@@ -222,4 +224,4 @@ def test_batches_and_derivatives():
         fit = vp.fit(model, 59.0, ys[0] + size * noise(90, seed=2), T)
         return fit.x + fit.coef[3] + jnp.log(fit.penalty.weight)
 
-    close(jax.jit(jax.grad(function))(0.1), differences(function, 0.1, 1e-4), 1e-4)
+    close(jax.jit(jax.grad(function))(0.1), (function(0.1001) - function(0.0999)) / 2e-4, 1e-4)

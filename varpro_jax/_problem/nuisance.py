@@ -115,11 +115,16 @@ class NuisanceSolver(Node):
             )
             coef = projection.coef
             if is_guarded:
-                step = list(map(xp.subtract, coef, state.theta.coef))
-                length = step_length(self, residual, moves, state.theta.coef, step, noise)
+                old = state.theta.coef
+                step = list(map(xp.subtract, coef, old))
+                length = step_length(self, residual, moves, old, step, noise, (metrics, targets))
                 is_whole = settled | (length == 1)
-                partway = [c + length * s for c, s in zip(state.theta.coef, step, strict=True)]
-                coef = select(is_whole, coef, partway)
+                coef = select(
+                    is_whole, coef, [c + length * s for c, s in zip(old, step, strict=True)]
+                )
+                # These are Newton's steps, so the next would shrink by as much again, or more.
+                is_last = (change**2 <= eps**0.8 * typical * state.change) & (change < eps**0.4)
+                settled = settled | (is_whole & is_last & (state.steps > 0))
                 change = xp.where(is_whole | (length > eps), change, np.nan)  # stuck on an edge
             theta = Nuisance(coef, noise, projection.rank, np.True_)
             return _Sweep(theta, ok, change, settled, state.steps + 1)

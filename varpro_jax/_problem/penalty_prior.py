@@ -75,8 +75,7 @@ class PenaltyPrior(Node):
         if self.root is None:
             raise ValueError(
                 "x is too large for the penalty's function to be made a matrix, which this needs. "
-                "Solve with vp.GaussNewtonCG. For errors, fit again with the same penalty as "
-                "vp.Prior(whiten=...), and use fit.stderr(rank=...)."
+                "Solve with vp.GaussNewtonCG, and take errors from fit.stderr(rank=...)."
             )
         x = z * self.coordinates.unit * (self.level * xp.sqrt(self.weight))
         return matmul(self.root, x) if self.root.ndim == 2 else self.root * x

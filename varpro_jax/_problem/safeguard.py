@@ -14,6 +14,8 @@ from varpro_jax._jax.namespace import select, while_loop, xp
 from varpro_jax._linalg.dense import positive_or, sum_of_squares
 from varpro_jax._models.base import Features
 
+Working = tuple[list[Metric], Arrays]
+
 _MOST_TRIALS = 40
 _MOST_REWEIGHTINGS = 20
 
@@ -27,34 +29,39 @@ class _Search(NamedTuple):
 
 
 def step_length(
-    solver: Any, residual: Arrays, moves: Arrays, coef: Arrays, step: Arrays, noise: list[PyTree]
+    solver: Any,
+    residual: Arrays,
+    moves: Arrays,
+    coef: Arrays,
+    step: Arrays,
+    noise: list[PyTree],
+    working: Working,
 ) -> Any:
     """How much of a step to take, up to all of it, so that the misfit's slope is halved.
 
-    `moves` is what the whole step adds to the prediction. Slopes stay accurate where values can no
-    longer be told apart.
+    `moves` is what the whole step adds to the prediction, and `working` the metrics and targets
+    that gave it. Slopes stay accurate where values can no longer be told apart.
     """
     likelihood, linear = solver.likelihood, solver.linear
     first_metrics = likelihood.first_metrics()
     penalty_slope = 2 * linear.penalty(coef, first_metrics, step)
     penalty_bend = 2 * linear.penalty(step, first_metrics)
 
-    def derivatives(length: Any) -> tuple[Array, Array]:
-        moved = [r - length * move for r, move in zip(residual, moves, strict=True)]
-        metrics, targets = likelihood.working(moved, noise)
+    def derivatives(length: Any, moved: Arrays, working: Working) -> tuple[Array, Array]:
         slope, bend = penalty_slope + length * penalty_bend, penalty_bend
-        each = zip(metrics, targets, likelihood.datasets, moved, moves, strict=True)
+        each = zip(*working, likelihood.datasets, moved, moves, strict=True)
         for metric, target, dataset, r, move in each:
             white = metric.whiten(move)
             slope = slope - xp.sum(xp.conj(white) * metric.whiten(target - dataset.y + r)).real
             bend = bend + sum_of_squares(white)
         return slope, bend
 
-    first_slope = derivatives(0)[0]
+    first_slope = derivatives(0, residual, working)[0]
 
     def trial(search: _Search) -> _Search:
         length = search.length
-        slope, bend = derivatives(length)
+        moved = [r - length * move for r, move in zip(residual, moves, strict=True)]
+        slope, bend = derivatives(length, moved, likelihood.working(moved, noise))
         is_short = slope <= 0  # false where the likelihood does not exist
         done = (xp.abs(slope) <= -0.5 * first_slope) | (is_short & (length == 1))
         short, long = select(is_short, (length, search.long), (search.short, length))

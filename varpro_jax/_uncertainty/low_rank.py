@@ -1,23 +1,27 @@
 """Posterior standard errors for an x too large for a matrix, from products with the Jacobian."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import without_derivatives
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.running import compiled
 from varpro_jax._linalg.cg import solve_to_tolerance
-from varpro_jax._linalg.dense import epsilon, matmul
+from varpro_jax._linalg.dense import epsilon, matmul, norm, positive_or
 from varpro_jax._linalg.factorizations import eigh, qr
 from varpro_jax._models.base import Features
 from varpro_jax._uncertainty.errors import Parameters
 from varpro_jax._uncertainty.posterior import Fitted, Posterior
 
 Operator = Callable[[Array], Array]
+
+_ROOT_DEGREE = 1000  # the square of the root then errs by 1e-7 of the largest eigenvalue at zero
 
 
 @compiled
@@ -30,6 +34,8 @@ def low_rank_stderr(fitted: Fitted, rank: int, seed: Any) -> Parameters:
 
 
 class _LowRank(Posterior):
+    has_jacobian = False
+
     def __init__(self, fitted: Fitted, rank: int, seed: Any) -> None:
         self.rank, self.key = rank, jax.random.key(seed)
         super().__init__(fitted)
@@ -43,13 +49,6 @@ class _LowRank(Posterior):
             self.rank * self.x.size, self.x.dtype, f"rank={self.rank}", "Choose a lower rank"
         )
 
-    def _add_noise_directions(self, prediction: Any) -> None:
-        """They would need the Jacobian, so here the noise's parameters are taken as known."""
-
-    def _for_responses(self, root: Array, inflation: Array) -> Array:
-        """Draws do not give the hat matrix, so this counts the parameters as for one variance."""
-        return inflation
-
     def _linearized(self) -> tuple[Features, Callable[[Array], Features]]:
         return jax.linearize(self.problem.features, self.x)
 
@@ -61,7 +60,15 @@ class _LowRank(Posterior):
 
         def by_sampling() -> tuple[Array, Array]:
             scale = jnp.sqrt(precision) if prior.is_relative else 1
-            return self._samples(data, jax.linearize(lambda x: scale * prior(x), self.x)[1], free)
+            if prior.operator is not None:
+
+                def product(v: Array) -> Array:
+                    return scale**2 * prior.product(v)
+
+                return self._samples(data, product, functools.partial(_root_times, product), free)
+            push = jax.linearize(lambda x: scale * prior(x), self.x)[1]
+            pull = jax.linear_transpose(push, self.x)
+            return self._samples(data, lambda v: pull(push(v))[0], lambda v: pull(v)[0], free)
 
         if prior.sigma is None:
             rows, leverage, self.variances = *by_sampling(), None
@@ -101,17 +108,19 @@ class _LowRank(Posterior):
         draws -= matmul(matmul(draws, vectors.T), (1 - (1 + values) ** -0.5) * vectors)
         return deviations * draws / self.rank**0.5, jnp.sum(values / (1 + values)), variances
 
-    def _samples(self, data: Operator, prior: Operator, free: Array) -> tuple[Array, Array]:
-        """Draws (AᵀA)⁻¹Aᵀξ from the posterior, where A stacks J and the prior's operator."""
+    def _samples(
+        self, data: Operator, prior: Operator, root: Operator, free: Array
+    ) -> tuple[Array, Array]:
+        """Draws (JᵀJ + M)⁻¹ (Jᵀξ + Rη) from the posterior, for the prior's precision M = R Rᵀ."""
+        pull, count = jax.linear_transpose(data, self.x), jax.eval_shape(data, self.x).size
 
-        def stacked(v: Array) -> Array:
-            return jnp.concatenate([data(v), prior(v * free)])
-
-        pull, shape = jax.linear_transpose(stacked, self.x), jax.eval_shape(stacked, self.x).shape
+        def precision(v: Array) -> Array:
+            return pull(data(v))[0] + free * prior(free * v)
 
         def draw(key: Array) -> tuple[Array, Array]:
-            (rhs,) = pull(jax.random.normal(key, shape, self.x.dtype))
-            sample = solve_to_tolerance(lambda v: pull(stacked(v))[0], rhs, epsilon(rhs) ** 0.5)
+            noise = jax.random.normal(key, (count + self.problem.prior.size,), self.x.dtype)
+            rhs = pull(noise[:count])[0] + free * root(noise[count:])
+            sample = solve_to_tolerance(precision, rhs, epsilon(rhs) ** 0.5)
             return sample / self.rank**0.5, jnp.sum(data(sample) ** 2)
 
         rows, leverages = jax.lax.map(draw, jax.random.split(self.key, self.rank))
@@ -121,3 +130,24 @@ class _LowRank(Posterior):
         if self.variances is None:
             return super().x_errors()
         return self.unless_failed(jnp.sqrt(self.variances) * self.problem.coordinates.unit)
+
+
+def _root_times(operator: Operator, vector: Array) -> Array:
+    """√M v for a positive semi-definite M, by the Chebyshev series of the square root."""
+
+    def amplified(_: Array, v: Array) -> Array:
+        return operator(v / positive_or(norm(v), 1))
+
+    top = positive_or(1.2 * norm(jax.lax.fori_loop(0, 60, amplified, vector)), 1)
+
+    def shifted(v: Array) -> Array:
+        return 2 * operator(v) / top - v
+
+    def add(state: tuple[Array, ...], coefficient: Array) -> tuple[tuple[Array, ...], None]:
+        total, last, term = state
+        return (total + coefficient * term, term, 2 * shifted(term) - last), None
+
+    k = np.arange(1, _ROOT_DEGREE + 1)
+    coefficients = (2 * (-1.0) ** k / (1 - 4 * k**2)).astype(vector.dtype)
+    (total, _, _), _ = jax.lax.scan(add, (vector, vector, shifted(vector)), coefficients)
+    return 2 / np.pi * jnp.sqrt(top) * total

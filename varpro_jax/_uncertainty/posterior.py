@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Metric
+from varpro_jax._data import Arrays
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import frozen, map_rows, xp
@@ -35,7 +35,6 @@ from varpro_jax._linalg.dense import (
     positive_or,
     power_of_two,
 )
-from varpro_jax._linalg.factorizations import inverse_cholesky
 from varpro_jax._models.base import Features
 from varpro_jax._noise.quantiles import student_t_half_width
 from varpro_jax._optimize.constraints import Region
@@ -46,7 +45,8 @@ from varpro_jax._problem.forward import traced_jacobian
 from varpro_jax._problem.influence import penalty_rows, span
 from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.weight_search import weighted
-from varpro_jax._uncertainty.responses import lost_freedom
+from varpro_jax._uncertainty.coupling import with_noise_directions
+from varpro_jax._uncertainty.responses import corrected_for_responses
 
 
 class Fitted(NamedTuple):
@@ -127,6 +127,8 @@ def _face_directions(problem: Any, region: Region, x: Array, theta: Nuisance) ->
 
 
 class Posterior(AtSolution):
+    has_jacobian = True  # without it, the noise's parameters are taken as nearly known
+
     is_ill_conditioned: Any = None
 
     def __init__(self, fitted: Fitted) -> None:
@@ -158,28 +160,26 @@ class Posterior(AtSolution):
         self.stretch = likelihood.count() / positive_or(self.dof, np.nan)  # of squared residuals
         self.inflation: Any = 1.0  # of the variances: n / (n − p) where they are estimated
         self.is_studentized = all(density.estimates_variance for density in likelihood.densities)
-        self.has_responses = self.is_studentized and any(
-            density.covariance_rows() for density in likelihood.densities
-        )
+        has_covariance = any(density.covariance_rows() for density in likelihood.densities)
+        self.has_responses = has_covariance and self.is_studentized and self.has_jacobian
         if self.is_studentized:
-            inflation = likelihood.count() / positive_or(self.dof, 1)
-            self.inflation = (
-                self._for_responses(root, inflation) if self.has_responses else inflation
-            )
+            self.inflation = likelihood.count() / positive_or(self.dof, 1)
+            if self.has_responses:
+                self.inflation, self.stretch, self.dof = corrected_for_responses(self, root)
             if problem.prior is None or problem.prior.is_relative:
                 root = root * xp.sqrt(self.inflation)
             else:
                 root, nulls, _ = self._factor(self.precision / self.inflation)
         self.unmeasured = self.is_studentized & (self.dof < 0.5)  # no residual shows the noise
 
-        self.shared = Directions(root, self._following(root))
-        self.own, coef_nulls, self.blocks = self._coef_spread()
+        self.shared = Directions(root, self.following(root))
+        self.own, coef_nulls, self.blocks = self.coef_spread()
         self.nulls = Directions(
             xp.concatenate([nulls, xp.zeros((len(coef_nulls), x.size), x.dtype)]),
-            xp.concatenate([self._following(nulls), coef_nulls]),
+            xp.concatenate([self.following(nulls), coef_nulls]),
         )
-        if likelihood.depends_on_prediction:
-            self._add_noise_directions(prediction)
+        if likelihood.depends_on_prediction and self.has_jacobian:
+            self.shared = Directions(*with_noise_directions(self, prediction))
 
     def prediction_change(self, step: Array, coef_step: Array) -> Arrays:
         coef = self.theta.coef
@@ -188,71 +188,6 @@ class Posterior(AtSolution):
             return change
         moved = self.linear.predict_linear(self.features, self.coef_layout.unravel(coef_step))
         return list(map(xp.add, change, moved))
-
-    def _for_responses(self, root: Array, inflation: Array) -> Array:
-        """The inflation under estimated covariances. It also corrects `dof` and `stretch`.
-
-        Noise models count by their share of the parameters.
-        """
-        own, sizes = self._coef_spread()[0], self.coef_layout.sizes
-        arrays = np.repeat(np.arange(len(sizes)), sizes)  # each has its own directions
-        coef_steps = xp.concatenate(
-            [self._following(root), *(own * (arrays == i) for i in range(len(sizes)))]
-        )
-        steps = xp.pad(root, ((0, len(coef_steps) - len(root)), (0, 0)))
-
-        def whitened(step: Array, coef_step: Array) -> Arrays:
-            return list(map(Metric.whiten, self.metrics, self.prediction_change(step, coef_step)))
-
-        changes = iter(map_rows(whitened, steps, coef_steps))
-        total = positive_or(self.parameter_count, np.inf)
-        before = found = xp.stack([inflation, inflation, self.dof])
-        for density in self.likelihood.densities:
-            parts = [next(changes) for _ in density.datasets]
-            if (counts := density.covariance_rows()) is not None:
-                shaped = [p.reshape(len(p), math.prod(p.shape[1:-1]), p.shape[-1]) for p in parts]
-                loss, (rows, used) = lost_freedom(xp.concatenate(shaped, 1), density.parts), counts
-                left = xp.maximum(used * (1 - loss.rows / rows) - loss.covariates, 0)
-                stretch = used / positive_or(left, 1)
-                widening = 1 + loss.covariates / xp.maximum(left - 1 / density.parts, 1)
-                new = xp.stack([stretch * widening, stretch, density.parts * left])
-                found = found + loss.parameters / total * (new - before)
-        inflation, self.stretch, self.dof = found
-        return inflation
-
-    def _add_noise_directions(self, prediction: Arrays) -> None:
-        """What the errors gain from an unknown θ that shares information with the prediction.
-
-        A change of θ acts like a change of the data, which x and coef follow by some D. If that
-        leaves the information I for θ, the covariance gains D I⁻¹ Dᵀ.
-        """
-        found = self.likelihood.coupling(self.residual, self.theta.noise)
-        if found is None:
-            return
-        scores, information = found
-        root, layout = self.shared, self.coef_layout
-
-        def followed(score: Arrays) -> tuple[Array, Array, Array]:
-            shifted = [
-                mean if s is None else mean + s / positive_or(metric.weights**2, 1)
-                for mean, s, metric in zip(prediction, score, self.metrics, strict=True)
-            ]
-            moved = self.linear.project(self.features, shifted, self.metrics, self.theta.coef)
-            rest = as_real_vector(moved.residual) - as_real_vector(self.projection.residual)
-            amounts = matmul(root.x, matmul(self._jacobians[0], rest))
-            step = matmul(amounts, root.x)
-            coef_step = layout.ravel(moved.coef) - layout.ravel(self.theta.coef)
-            coef_step = coef_step + matmul(amounts, root.coef)
-            pairs = zip(score, self.prediction_change(step, coef_step), strict=True)
-            return step, coef_step, as_real_vector([c for s, c in pairs if s is not None])
-
-        steps, coef_steps, changes = map_rows(followed, scores)
-        mix = inverse_cholesky(information - matmul(as_real_vector(scores, 1), changes.T))
-        mix = xp.where(xp.all(xp.isfinite(mix)), mix, 0)  # θ is on a plateau, and so has no effect
-        self.shared = Directions(
-            xp.concatenate([root.x, matmul(mix, steps)]),
-            xp.concatenate([root.coef, matmul(mix, coef_steps)]),
-        )
 
     def profile_weight(self, critical: Array) -> Any:
         """The factor that makes twice the objective's rise `critical`² at an interval's end."""
@@ -275,7 +210,7 @@ class Posterior(AtSolution):
         projected, raw = self.projection.tangent(self.push(step))
         return as_real_vector(projected), as_real_vector(raw)
 
-    def _following(self, steps: Array) -> Array:
+    def following(self, steps: Array) -> Array:
         """The change of the coefficients along each of some changes of x."""
         if not self.theta.coef:
             return steps[:, :0]
@@ -286,7 +221,7 @@ class Posterior(AtSolution):
         return map_rows(follow, steps, together=len(steps) <= 8)
 
     @functools.cached_property
-    def _jacobians(self) -> tuple[Array, Array]:
+    def jacobians(self) -> tuple[Array, Array]:
         projected, raw = map_rows(self.projection.tangent, self.jacobian)
         return as_real_vector(projected, 1), as_real_vector(raw, 1)
 
@@ -296,7 +231,7 @@ class Posterior(AtSolution):
         The leverage is the number of directions of x that the data determine, not a prior or
         penalty.
         """
-        rows, raw = (jacobian * xp.sqrt(precision) for jacobian in self._jacobians)
+        rows, raw = (jacobian * xp.sqrt(precision) for jacobian in self.jacobians)
         data_size = rows.shape[1]
         if self.problem.prior is not None:
             _, prior = traced_jacobian(self.problem.prior, self.x)
@@ -314,7 +249,7 @@ class Posterior(AtSolution):
         """The share of a null direction that counts as more than rounding."""
         return epsilon(self.x) ** 0.35
 
-    def _coef_spread(self) -> tuple[Array, Array, Array]:
+    def coef_spread(self) -> tuple[Array, Array, Array]:
         """Rows for M and for the coefficients' null space, and the block of each coefficient."""
         spreads = self.projection.spread()
         if not spreads:

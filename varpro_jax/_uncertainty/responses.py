@@ -11,10 +11,13 @@ For p regressors common to all responses these are p and 0, and for one mean com
 they are 1 and s − 1. In both cases the resulting t distribution is the exact one.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
+from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._linalg.dense import abs_squared, matmul, positive_or, sum_of_squares
 
@@ -25,7 +28,7 @@ class Loss(NamedTuple):
     covariates: Array
 
 
-def lost_freedom(directions: Array, parts: int) -> Loss:
+def _lost_freedom(directions: Array, parts: int) -> Loss:
     """From changes (P, rows, s) of the whitened prediction, whose outer products sum to Π."""
     count, rows, responses = directions.shape
     parameters = sum_of_squares(directions)
@@ -42,3 +45,36 @@ def lost_freedom(directions: Array, parts: int) -> Loss:
     total = parts * positive_or(parameters, 1)
     covariates = (parts * (responses + (parts == 1)) * parameters - overlaps) / total
     return Loss(parameters, sum_of_squares(traces) / total, xp.maximum(covariates, 0))
+
+
+def corrected_for_responses(posterior: Any, root: Array) -> Array:
+    """A posterior's `inflation`, `stretch` and `dof`, given the root of the covariance of x.
+
+    Noise models count by their share of the parameters.
+    """
+    own, sizes = posterior.coef_spread()[0], posterior.coef_layout.sizes
+    arrays = np.repeat(np.arange(len(sizes)), sizes)  # each has its own directions
+    coef_steps = xp.concatenate(
+        [posterior.following(root), *(own * (arrays == i) for i in range(len(sizes)))]
+    )
+    steps = xp.pad(root, ((0, len(coef_steps) - len(root)), (0, 0)))
+
+    def whitened(step: Array, coef_step: Array) -> Arrays:
+        return list(
+            map(Metric.whiten, posterior.metrics, posterior.prediction_change(step, coef_step))
+        )
+
+    changes = iter(map_rows(whitened, steps, coef_steps))
+    total = positive_or(posterior.parameter_count, np.inf)
+    before = found = xp.stack([posterior.inflation, posterior.inflation, posterior.dof])
+    for density in posterior.likelihood.densities:
+        parts = [next(changes) for _ in density.datasets]
+        if (counts := density.covariance_rows()) is not None:
+            shaped = [p.reshape(len(p), math.prod(p.shape[1:-1]), p.shape[-1]) for p in parts]
+            loss, (rows, used) = _lost_freedom(xp.concatenate(shaped, 1), density.parts), counts
+            left = xp.maximum(used * (1 - loss.rows / rows) - loss.covariates, 0)
+            stretch = used / positive_or(left, 1)
+            widening = 1 + loss.covariates / xp.maximum(left - 1 / density.parts, 1)
+            new = xp.stack([stretch * widening, stretch, density.parts * left])
+            found = found + loss.parameters / total * (new - before)
+    return found
