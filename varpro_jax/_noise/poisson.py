@@ -71,7 +71,7 @@ class _Bins:
         counts, size = self.counts, self.size
         excess = (counts - size - self.residual) / size
         inside = xp.where(self.is_low, self.least - 1, excess)
-        logs = xp.log1p(inside) + (excess - inside) / self.least
+        logs = xp.log1p(inside) + xp.where(self.is_low, (excess - inside) / self.least, 0)
         fraction = xp.log(xp.where(counts > 0, counts / size, 1))
         return counts * (fraction - logs) - self.residual + 0.5 * self.stiffness * self.deficit**2
 
