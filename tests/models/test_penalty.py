@@ -11,6 +11,7 @@ import varpro_jax as vp
 from benchmarks.datasets import table
 from tests.common import close, differences, near, noise
 from varpro_jax import shapes
+from varpro_jax._problem.weight_search import Ending
 
 CRITERIA = ("reml", "gcv", "aic")
 T = np.linspace(0, 1, 90)
@@ -225,3 +226,20 @@ def test_batches_and_derivatives():
         return fit.x + fit.coef[3] + jnp.log(fit.penalty.weight)
 
     close(jax.jit(jax.grad(function))(0.1), (function(0.1001) - function(0.0999)) / 2e-4, 1e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_with_bounds_whether_or_not_the_weight_is_on_a_jump():
+    model = spline(vp.Penalty(M, criterion="gcv"), lower=0)
+
+    def function(size, y):
+        fit = vp.fit(model, (), y + size * noise(90, seed=99))
+        return jnp.log(fit.penalty.weight) + fit.coef[3], fit._solved.weight.ending
+
+    slope, endings = jax.jit(jax.value_and_grad(function, has_aux=True)), set()
+    for seed in range(10):
+        y = np.maximum(np.sin(6 * T), 0) + 0.2 * noise(90, seed=seed)
+        (_, ending), found = slope(0.0, y)
+        close(found, (slope(5e-4, y)[0][0] - slope(-5e-4, y)[0][0]) / 1e-3, 0.01, 0.02)
+        endings.add(int(ending))
+    assert endings == {Ending.ROOT, Ending.JUMP}

@@ -152,6 +152,10 @@ class LinearPart(Node):
     def at_bound(self, coef: Arrays) -> Arrays:
         return [xp.zeros(c.shape, bool) for c in coef]
 
+    def clearance(self, coef: Arrays) -> Arrays:
+        """The distance to the nearer bound."""
+        return [xp.full(c.shape, np.inf, c.real.dtype) for c in coef]
+
     def reported(self, values: Arrays, structure: Any) -> PyTree:
         """A value for each coefficient array, arranged as the user knows them."""
         return structure.unflatten(values) if values else None

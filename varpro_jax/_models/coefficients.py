@@ -85,6 +85,12 @@ class Restrictions(Node):
             return xp.zeros(coef.shape, bool)
         return (coef <= self.lower) | (coef >= self.upper)
 
+    def clearance(self, coef: Array) -> Array:
+        """The distance to the nearer bound."""
+        if self.lower is None or self.upper is None:
+            return xp.full(coef.shape, np.inf, coef.real.dtype)
+        return xp.minimum(coef - self.lower, self.upper - coef)
+
     def carried(self, coef: Array) -> Array:
         if self.lower is None or self.upper is None:
             return coef

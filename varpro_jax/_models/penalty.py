@@ -30,8 +30,7 @@ class Penalty(eqx.Module):
 
     If the criterion keeps falling towards a weight of zero or infinity, the search stops where the
     fit no longer changes, and `fit.summary()` says so. Errors and profiles take the weight as
-    known, and the bootstrap estimates it again. The criterion jumps where an entry leaves its
-    bound. If the weight ends on such a jump, derivatives of the fit are NaN.
+    known, and the bootstrap estimates it again.
 
     Args:
         matrix: M, positive semi-definite: a number (ridge), a diagonal (p,) or a matrix (p, p). As

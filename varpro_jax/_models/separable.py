@@ -223,6 +223,9 @@ class _Coefficients(LinearPart):
     def carried(self, coef: Arrays) -> Arrays:
         return [limits.carried(c) for limits, c in zip(self.restrictions, coef, strict=True)]
 
+    def clearance(self, coef: Arrays) -> Arrays:
+        return [limits.clearance(c) for limits, c in zip(self.restrictions, coef, strict=True)]
+
     def at_bound(self, coef: Arrays) -> Arrays:
         return [limits.at_bound(c) for limits, c in zip(self.restrictions, coef, strict=True)]
 

@@ -17,7 +17,7 @@ from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.namespace import frozen, select, when, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import static
-from varpro_jax._linalg.dense import diagonal, epsilon, positive_or, sum_of_squares
+from varpro_jax._linalg.dense import as_real_vector, diagonal, epsilon, positive_or, sum_of_squares
 from varpro_jax._optimize.derivative import differentiable
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.loop import Best, LoopState, Task
@@ -44,6 +44,7 @@ class Weight(NamedTuple):
     value: Array
     ending: Array
     parameters: Array  # the trace of the hat matrix
+    edge: Array  # marks the entry of x and coef that is about to reach its bound, on a jump
 
 
 def weighted(problem: Any, weight: Array) -> Any:
@@ -72,6 +73,7 @@ class _State(NamedTuple):
     bracket: _Bracket
     best: Best  # its `warm` is θ and the `Weight`
     earlier_steps: Array
+    held: tuple[Array, Array]  # the entries on a bound, at the low and high ends of the bracket
 
     @property
     def running(self) -> Array:
@@ -111,6 +113,13 @@ class WeightSearch(Task):
         method = influence if self.is_dense else influence_by_probes
         return method(problem, x, theta, self.region.free(best.x, best.gradient))
 
+    def clearance(self, x: Array, theta: Nuisance) -> Array:
+        """The distance of each entry of x and coef from its nearer bound."""
+        problem: Any = self.problem
+        lower, upper = (self.region.project(xp.full_like(x, end)) for end in (-np.inf, np.inf))
+        of_coef = problem.nuisance.linear.clearance(theta.coef)
+        return as_real_vector([xp.minimum(x - lower, upper - x), *of_coef])
+
     def _task(self, log_weight: Array, start: Array, warm: Nuisance) -> Task:
         problem = weighted(self.problem, xp.exp(log_weight))
         return Task(problem, self.region, self.solver, start, warm)
@@ -120,9 +129,10 @@ class WeightSearch(Task):
         inner = self._task(trial, self.start, self.warm).begin()
         unknown, endless = xp.full_like(trial, np.nan), xp.full_like(trial, np.inf)
         bracket = _Bracket(trial, unknown, unknown, -endless, endless, np.int32(0))
-        weight = Weight(xp.exp(trial), np.int32(Ending.SEARCHING), unknown)
+        none = xp.zeros(self.clearance(self.start, self.warm).shape, bool)
+        weight = Weight(xp.exp(trial), np.int32(Ending.SEARCHING), unknown, none)
         best = inner.best._replace(warm=(inner.best.warm, weight))
-        return _State(inner, bracket, best, np.int32(0))
+        return _State(inner, bracket, best, np.int32(0), (none, none))
 
     def advance(self, state: Any) -> Any:
         inner = self._task(state.bracket.trial, self.start, self.warm).advance(state.inner)
@@ -136,16 +146,29 @@ class WeightSearch(Task):
         moved = _next_trial(bracket, balance)
         ending = self._ending(found, balance, moved)
 
+        # On a jump, end on the side where the entry is free, as it then tells how the jump moves.
+        held = self.clearance(best.x, best.warm) <= 0
+        other, other_end = select(
+            balance < 0, (state.held[1], moved.high), (state.held[0], moved.low)
+        )
+        freed = other & ~held
+        edge = freed & (xp.cumsum(freed) == 1)
+        crosses = (ending == Ending.JUMP) & ~xp.any(freed) & xp.any(held & ~other)
+        crosses = crosses & (moved.low < moved.high)
+        moved = moved._replace(trial=xp.where(crosses, other_end, moved.trial))
+        ending = xp.where(crosses, np.int32(Ending.SEARCHING), ending)
+
         is_open = (best.status == Status.CONVERGED) & (ending == Ending.SEARCHING)
         running = is_open & ~xp.isnan(balance) & (moved.fits < _MOST_FITS)
         status = xp.where(is_open, np.int32(Status.INNER_FAILED), best.status)
-        weight = Weight(xp.exp(bracket.trial), ending, found.parameters.astype(best.x.dtype))
+        weight = Weight(xp.exp(bracket.trial), ending, found.parameters.astype(best.x.dtype), edge)
         inner = self._task(moved.trial, best.x, best.warm).begin()
         return _State(
             inner._replace(running=inner.running & running),
             moved,
             best._replace(warm=(best.warm, weight), status=status),
             state.steps,
+            select(balance < 0, (held, other), (other, held)),
         )
 
     def _ending(self, found: Influence, balance: Array, bracket: _Bracket) -> Array:
@@ -240,14 +263,15 @@ def _features_and_change(problem: Any, x: Array, step: Array) -> Any:
 
 
 def _condition(inputs: tuple[WeightSearch, Best, Weight], log_weight: Array) -> Array:
-    """Zero at the weight that was found. At a limit, the weight is held."""
+    """Zero at the weight that was found. At a limit it is held, and a jump carries it along."""
     search, (best, weight) = inputs[0], frozen(inputs[1:])
     problem, success = weighted(search.problem, xp.exp(log_weight)), best.status == Status.CONVERGED
     x = differentiable(problem, search.region, best.x, best.warm, success)
     theta = problem.nuisance.follow(problem.features(x), best.warm)
     found = search.influence(problem, x, theta, best)
     balance = _balance(problem, found, search.criterion)
-    balance = balance * xp.where(weight.ending == Ending.JUMP, np.nan, 1).astype(balance.dtype)
+    gap = xp.sum(xp.where(weight.edge, search.clearance(x, theta), 0))
+    balance = xp.where(weight.ending == Ending.JUMP, gap, balance)
     return xp.where(weight.ending >= Ending.LOWEST, log_weight - xp.log(weight.value), balance)
 
 

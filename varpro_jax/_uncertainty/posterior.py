@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._data import Arrays
+from varpro_jax._jax.derivatives import nan_unless
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import frozen, map_rows, xp
@@ -158,7 +159,8 @@ class Posterior(AtSolution):
         self.parameter_count = self.projection.free_count - shares.total + leverage
         self.dof = xp.maximum(likelihood.count() - self.parameter_count, 0).astype(x.dtype)
         self.stretch = likelihood.count() / positive_or(self.dof, np.nan)  # of squared residuals
-        self.inflation: Any = 1.0  # of the variances: n / (n − p) where they are estimated
+        # Of the variances: n / (n − p) where they are estimated.
+        self.inflation: Any = np.ones((), x.dtype)
         self.is_studentized = all(density.estimates_variance for density in likelihood.densities)
         has_covariance = any(density.covariance_rows() for density in likelihood.densities)
         self.has_responses = has_covariance and self.is_studentized and self.has_jacobian
