@@ -5,7 +5,6 @@ the range of the whole. Its block in the data's rows is the hat matrix. Its bloc
 rows, S, has for eigenvalues the share of each direction that the penalty decides.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +31,8 @@ from varpro_jax._problem.forward import traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.penalty_prior import PenaltyPrior
 
-_PROBES = 16
+_PROBES = 8
+_NULL_PROBES = 16
 
 
 class Influence(NamedTuple):
@@ -53,6 +53,7 @@ class Span(NamedTuple):
     steps: Array  # rows: the change of x that gives each column
     nulls: Array  # rows: changes of x that have no effect
     units: Array  # rows: the directions in which x may move, each with an effect of about 1
+    is_ill_conditioned: Array
 
 
 def span(rows: Array, raw: Array, along: Array) -> Span:
@@ -65,9 +66,9 @@ def span(rows: Array, raw: Array, along: Array) -> Span:
     scaled = matmul(along, rows).T
     transform, dropped = rank_revealing(frozen(scaled), epsilon(raw) ** 0.75)
     columns, root = orthonormalized(scaled, transform * ~dropped, dropped)
-    return Span(
-        columns, matmul(root.T, along), frozen(matmul((transform * dropped).T, along)), along
-    )
+    nulls = frozen(matmul((transform * dropped).T, along))
+    is_ill = xp.any(xp.abs(transform) > 0.01 * epsilon(raw) ** -0.5)
+    return Span(columns, matmul(root.T, along), nulls, along, is_ill)
 
 
 def penalty_rows(projection: Projection) -> Array:
@@ -167,7 +168,7 @@ def influence_by_probes(problem: Any, x: Array, theta: Nuisance, free: Array) ->
         return jax.lax.custom_linear_solve(
             lambda v: pull(data(v))[0] + penalty(v),
             rhs,
-            lambda operator, b: solve_to_tolerance(operator, b, max(1e-6, epsilon(x) ** 0.5)),
+            lambda operator, b: solve_to_tolerance(operator, b, max(1e-4, epsilon(x) ** 0.5)),
             symmetric=True,
         )
 
@@ -180,8 +181,7 @@ def influence_by_probes(problem: Any, x: Array, theta: Nuisance, free: Array) ->
     leverage, shrinkage = map(jnp.mean, jax.lax.map(probe, keys))
     penalized = leverage
     if isinstance(problem.prior, PenaltyPrior):
-        steady = frozen(problem.prior)
-        penalized = leverage - _nullity(lambda v: free * steady.product(free * v), free, x)
+        penalized = leverage - _nullity(frozen(problem.prior), free, x)
         # Where little but the null space is left, that difference is all noise, and equals −dτ.
         penalized = jnp.where((shrinkage < 0.3) & (penalized < 3), shrinkage, penalized)
     return Influence(
@@ -194,8 +194,16 @@ def influence_by_probes(problem: Any, x: Array, theta: Nuisance, free: Array) ->
     )
 
 
-def _nullity(operator: Callable[[Array], Array], free: Array, like: Array) -> Array:
-    """The dimension of the null space, from what is left of probes without their range."""
+def _nullity(prior: PenaltyPrior, free: Array, like: Array) -> Array:
+    """The dimension of the null space. Without a matrix, it is what probes have outside the range."""
+    if prior.root is not None and prior.root.ndim == 1:
+        return jnp.sum(free & (prior.root == 0), dtype=like.dtype)
+    if prior.root is not None:
+        rows = prior.root * free
+        return jnp.sum(free, dtype=like.dtype) - rank_of(matmul(rows.T, rows))
+
+    def operator(v: Array) -> Array:
+        return free * prior.product(free * v)
 
     def remainder(key: Array) -> Array:
         probe = free * jax.random.normal(key, like.shape, like.dtype)
@@ -203,7 +211,7 @@ def _nullity(operator: Callable[[Array], Array], free: Array, like: Array) -> Ar
         found = conjugate_gradients(operator, operator(probe), epsilon(like) ** 0.7, most)
         return probe - found.solution
 
-    left = jax.lax.map(remainder, jax.random.split(jax.random.key(1), _PROBES))
+    left = jax.lax.map(remainder, jax.random.split(jax.random.key(1), _NULL_PROBES))
     values, _ = eigh(matmul(left, left.T))
     rank = jnp.sum(values > 0.01, dtype=like.dtype)
-    return jnp.where(rank < _PROBES - 2, rank, jnp.mean(values))
+    return jnp.where(rank < _NULL_PROBES - 2, rank, jnp.mean(values))

@@ -173,7 +173,7 @@ class WeightSearch(Task):
 
     def _ending(self, found: Influence, balance: Array, bracket: _Bracket) -> Array:
         eps = epsilon(balance)
-        least = eps**0.5 if self.is_dense else 1e-3
+        least = eps**0.5 if self.is_dense else 1e-2  # probes leave more error than that
         accuracy = xp.maximum(10 * tolerance(self.solver.rtol, balance), least)
         is_narrow = bracket.high - bracket.low <= xp.maximum(accuracy, 1e-5)
         is_rigid = found.penalized < eps**0.3

@@ -239,7 +239,7 @@ class Posterior(AtSolution):
             _, prior = traced_jacobian(self.problem.prior, self.x)
             prior = prior * xp.sqrt(precision) if self.problem.prior.is_relative else prior
             rows, raw = (xp.concatenate([own, prior], axis=1) for own in (rows, raw))
-        columns, root, nulls, units = span(rows, raw, self.along)
+        columns, root, nulls, units, self.is_ill_conditioned = span(rows, raw, self.along)
         nulls = xp.where(xp.abs(nulls) > self.leak * xp.sum(xp.abs(units), axis=0), nulls, 0)
         shares = columns[:data_size] ** 2
         if self.linear.has_penalty:
@@ -305,8 +305,8 @@ class Posterior(AtSolution):
         """
         if self.is_ill_conditioned is None:
             return False
-        rows, has_prior = frozen(self.shared.x), self.problem.prior is not None
-        gradient = self.gradient * (1 if has_prior else frozen(self.precision))
+        rows = frozen(self.shared.x)
+        gradient = self.gradient * (1 if self.problem.is_profiled else frozen(self.precision))
         step = matmul(matmul(rows, gradient), rows)
         return self.is_ill_conditioned & (xp.abs(step) > 0.1 * errors)
 
