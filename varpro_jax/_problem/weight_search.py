@@ -17,7 +17,14 @@ from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.namespace import frozen, select, when, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import static
-from varpro_jax._linalg.dense import as_real_vector, diagonal, epsilon, positive_or, sum_of_squares
+from varpro_jax._linalg.dense import (
+    as_real_vector,
+    diagonal,
+    epsilon,
+    matmul,
+    positive_or,
+    sum_of_squares,
+)
 from varpro_jax._optimize.derivative import differentiable
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.loop import Best, LoopState, Task
@@ -234,32 +241,41 @@ def _next_trial(bracket: _Bracket, balance: Array) -> _Bracket:
 
 
 def _first_weight(search: Any) -> Array:
-    """The weight at which the data and the penalty resist an irregular change equally."""
+    """A weight at which the data and the penalty resist some change equally."""
     problem, x, warm = search.problem, search.start, search.warm
-    nuisance, likelihood = problem.nuisance, problem.nuisance.likelihood
-    if isinstance(problem.prior, PenaltyPrior):
-        step = xp.sign(irregular(x)) / problem.coordinates.unit
-        if search.is_dense:
-            features, jacobian = problem.features_and_jacobian(x)
-            change = jax.tree.map(lambda rows: xp.tensordot(step, rows, 1), jacobian)
-        else:
-            features, change = _features_and_change(problem, x, step)
-        projection = nuisance.solve(features, warm)[2]
-        data, penalty = sum_of_squares(projection.tangent(change)[0]), problem.prior.cost(step)
+    if not isinstance(problem.prior, PenaltyPrior):
+        return positive_or(_weight_on_coef(problem, x, warm), 1).astype(x.dtype)
+    bare = dataclasses.replace(problem, prior=None)
+    rough = xp.sign(irregular(x)) / problem.coordinates.unit
+    if search.is_dense:
+        point = bare.with_curvature(x, warm)
+        steps = xp.stack([rough, point.gradient])
+        resistances = xp.sum(matmul(steps, point.curvature) * steps, axis=1)
     else:
-        linear, metrics, coef = nuisance.linear, likelihood.first_metrics(), []
-        for limits, zero in zip(linear.restrictions, warm.coef, strict=True):
-            signs = xp.sign(irregular(zero.real.ravel())).reshape(zero.shape)
-            coef.append((signs.T * (diagonal(limits.penalty) != 0)).T.astype(zero.dtype))
-        change = linear.predict_linear(problem.features(x), coef)
-        data = sum_of_squares([m.whiten(c) for m, c in zip(metrics, change, strict=True)])
-        penalty = linear.penalty(coef, metrics)
-    return positive_or(0.5 * data / penalty, 1).astype(x.dtype)
+        steps, resistances = _resistances(bare, x, warm, rough)
+    # The gradient is a smooth change, so it gives a heavy weight, under which the fits are quick.
+    light, heavy = (0.5 * resistances[i] / problem.prior.cost(steps[i]) for i in range(2))
+    light = positive_or(light, 1)
+    return xp.clip(positive_or(heavy, 0), light, 1e4 * light).astype(x.dtype)
 
 
 @kernel
-def _features_and_change(problem: Any, x: Array, step: Array) -> Any:
-    return jax.jvp(problem.features, (x,), (step,))
+def _resistances(problem: Any, x: Array, warm: Nuisance, step: Array) -> tuple[Array, Array]:
+    """This step and the gradient, and ‖J v‖² for each."""
+    linear = problem.linearize(x, warm)
+    steps = xp.stack([step, linear.point.gradient])
+    return steps, jax.lax.map(lambda v: sum_of_squares(linear.push(v)), steps)
+
+
+def _weight_on_coef(problem: Any, x: Array, warm: Nuisance) -> Array:
+    linear, metrics = problem.nuisance.linear, problem.nuisance.likelihood.first_metrics()
+    coef = []
+    for limits, zero in zip(linear.restrictions, warm.coef, strict=True):
+        signs = xp.sign(irregular(zero.real.ravel())).reshape(zero.shape)
+        coef.append((signs.T * (diagonal(limits.penalty) != 0)).T.astype(zero.dtype))
+    change = linear.predict_linear(problem.features(x), coef)
+    data = sum_of_squares([m.whiten(c) for m, c in zip(metrics, change, strict=True)])
+    return 0.5 * data / linear.penalty(coef, metrics)
 
 
 def _condition(inputs: tuple[WeightSearch, Best, Weight], log_weight: Array) -> Array:
