@@ -30,7 +30,7 @@ def _roughness_product(image: Array) -> Array:
     return pull(steps)[0]
 
 
-def smoothness_prior(smoothing: float | str, step: float) -> vp.Prior | vp.Penalty:
+def smoothness_prior(smoothing: float | str, step: float) -> Any:
     """Neighbours differ by about step / smoothing. "auto" has the data choose that, by REML."""
     if isinstance(smoothing, str):
         return vp.Penalty(lambda x: _roughness_product(x) / step**2)

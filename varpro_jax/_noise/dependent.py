@@ -28,7 +28,7 @@ class _Grid(NamedTuple):
 
     center: Array
     width: Array
-    is_discrete: Array
+    is_discrete: Any
 
     def cell(self, node: Array) -> tuple[Array, Array]:
         """The middle and the length. For counts, of the whole numbers in it, which may be none."""

@@ -221,7 +221,7 @@ def implicit_problem(
     noise: Any,
     prior: Any,
 ) -> ImplicitProblem:
-    dataset, is_exact = measured.datasets[0], np.False_
+    dataset, is_exact = measured.datasets[0], xp.asarray(False)
     if dataset.weights is not None:
         # An exact coordinate is never adjusted, so any finite weight serves it from here on.
         is_exact = dataset.weights == np.inf

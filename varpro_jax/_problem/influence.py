@@ -104,8 +104,8 @@ def influence(problem: Any, x: Array, theta: Nuisance, free: Array) -> Influence
     distance, prior = x[:0], rows[:, :0]
     if problem.prior is not None:
         distance, prior = (at.prior_scale * part for part in traced_jacobian(problem.prior, x))
-    stacked = (xp.concatenate([own, prior], axis=1) for own in (rows, raw))
-    own, of_prior = xp.split(span(*stacked, along).columns, [rows.shape[1]])
+    stacked, stacked_raw = (xp.concatenate([own, prior], axis=1) for own in (rows, raw))
+    own, of_prior = xp.split(span(stacked, stacked_raw, along).columns, [rows.shape[1]])
 
     is_penalty = penalty_rows(projection)
     of_data, of_penalty = own * (1 - is_penalty)[:, None], own * is_penalty[:, None]

@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     short: Array
     long: Array
     done: Array
-    trials: Array
+    trials: Any
 
 
 def step_length(
@@ -81,7 +81,7 @@ class _Reweighting(NamedTuple):
     coef: Arrays
     weights: Arrays
     inside: Arrays
-    rounds: Array
+    rounds: Any
 
 
 def inside_edges(solver: Any, features: Features, coef: Arrays, noise: list[PyTree]) -> Arrays:

@@ -49,7 +49,7 @@ class Ending(enum.IntEnum):
 
 class Weight(NamedTuple):
     value: Array
-    ending: Array
+    ending: Any
     parameters: Array  # the trace of the hat matrix
     edge: Array  # marks the entry of x and coef that is about to reach its bound, on a jump
 
@@ -72,14 +72,14 @@ class _Bracket(NamedTuple):
     last_balance: Array
     low: Array
     high: Array
-    fits: Array
+    fits: Any
 
 
 class _State(NamedTuple):
     inner: LoopState
     bracket: _Bracket
     best: Best  # its `warm` is θ and the `Weight`
-    earlier_steps: Array
+    earlier_steps: Any
     held: tuple[Array, Array]  # the entries on a bound, at the low and high ends of the bracket
 
     @property
@@ -178,7 +178,7 @@ class WeightSearch(Task):
             select(balance < 0, (held, other), (other, held)),
         )
 
-    def _ending(self, found: Influence, balance: Array, bracket: _Bracket) -> Array:
+    def _ending(self, found: Influence, balance: Array, bracket: _Bracket) -> Any:
         eps = epsilon(balance)
         least = eps**0.5 if self.is_dense else 1e-2  # probes leave more error than that
         accuracy = xp.maximum(10 * tolerance(self.solver.rtol, balance), least)

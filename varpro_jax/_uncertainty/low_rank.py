@@ -143,7 +143,7 @@ def _root_times(operator: Operator, vector: Array) -> Array:
     def shifted(v: Array) -> Array:
         return 2 * operator(v) / top - v
 
-    def add(state: tuple[Array, ...], coefficient: Array) -> tuple[tuple[Array, ...], None]:
+    def add(state: Any, coefficient: Any) -> tuple[Any, None]:
         total, last, term = state
         return (total + coefficient * term, term, 2 * shifted(term) - last), None
 

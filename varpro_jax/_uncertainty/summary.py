@@ -79,7 +79,7 @@ def statistics(fitted: Fitted) -> Statistics:
     fixed = xp.concatenate([fixed, xp.zeros_like(coef_held)])
     likelihood = posterior.likelihood
     misfit = likelihood.deviance(residual, posterior.theta.noise)
-    counts = likelihood.count(), count + noise_count, noise_count
+    counts: Any = likelihood.count(), count + noise_count, noise_count
     return Statistics(values, errors, held, fixed, covariance, *counts, misfit)
 
 
