@@ -217,7 +217,8 @@ class _Coefficients(LinearPart):
         return any(limits.penalty is not None for limits in self.restrictions)
 
     def with_penalty_times(self, weight: Array) -> "_Coefficients":
-        scaled = [dataclasses.replace(r, penalty=weight * r.penalty) for r in self.restrictions]
+        each: list[Any] = self.restrictions
+        scaled = [dataclasses.replace(own, penalty=weight * own.penalty) for own in each]
         return type(self)(scaled, self.exact)
 
     def carried(self, coef: Arrays) -> Arrays:

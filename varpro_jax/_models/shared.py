@@ -76,8 +76,8 @@ class Stacked(Projection):
     def normal_equations(self, jacobian: Features) -> NormalEquations:
         return self.inner.normal_equations(map_rows(self._terms, jacobian))
 
-    def neglected(self, jacobian: Features, wanted: Any) -> Any:
-        return self.inner.neglected(map_rows(self._terms, jacobian), wanted)
+    def neglected(self, jacobian: Features) -> Any:
+        return self.inner.neglected(map_rows(self._terms, jacobian))
 
     def coef_change(self, change: Features) -> Arrays:
         return [self.inner.coef_change(self._terms(change))]

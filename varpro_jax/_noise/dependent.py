@@ -57,7 +57,8 @@ class DependentDensity(CustomDensity):
 
     @staticmethod
     def formula(noise: Noise, pair: Any, theta: PyTree) -> Array:
-        return noise.negative_log_likelihood(*pair, theta)
+        y, prediction = pair
+        return noise.negative_log_likelihood(y, prediction, theta)
 
     def _data(self) -> Array:
         """y, with a harmless value at deleted points, where the formula is still evaluated."""
