@@ -66,6 +66,7 @@ class Stacked(Projection):
         self.inner, self.coef, self.rank = inner, [inner.coef], [inner.rank]
         self.residual, self.magnitude = inner.residual, inner.magnitude
         self.degenerate, self.free_count = inner.degenerate, inner.free_count
+        self.exact = inner.exact
 
     def _terms(self, features: Features) -> Terms:
         return stacked_terms(features, self.shapes)
@@ -78,6 +79,9 @@ class Stacked(Projection):
 
     def neglected(self, jacobian: Features) -> Any:
         return self.inner.neglected(map_rows(self._terms, jacobian))
+
+    def coupling(self, jacobian: Features) -> Any:
+        return self.inner.coupling(map_rows(self._terms, jacobian))
 
     def coef_change(self, change: Features) -> Arrays:
         return [self.inner.coef_change(self._terms(change))]

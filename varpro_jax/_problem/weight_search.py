@@ -244,7 +244,8 @@ def _first_weight(search: Any) -> Array:
     """A weight at which the data and the penalty resist some change equally."""
     problem, x, warm = search.problem, search.start, search.warm
     if not isinstance(problem.prior, PenaltyPrior):
-        return positive_or(_weight_on_coef(problem, x, warm), 1).astype(x.dtype)
+        share = 0.01 if x.size else 1  # a heavy penalty could drive x far from its start
+        return positive_or(share * _weight_on_coef(problem, x, warm), 1).astype(x.dtype)
     bare = dataclasses.replace(problem, prior=None)
     rough = xp.sign(irregular(x)) / problem.coordinates.unit
     if search.is_dense:

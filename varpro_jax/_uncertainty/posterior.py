@@ -175,7 +175,7 @@ class Posterior(AtSolution):
         self.unmeasured = self.is_studentized & (self.dof < 0.5)  # no residual shows the noise
 
         self.shared = Directions(root, self.following(root))
-        self.own, coef_nulls, self.blocks = self.coef_spread()
+        self.own, coef_nulls, self.blocks = self.coef_spread(self.inflation)
         self.nulls = Directions(
             xp.concatenate([nulls, xp.zeros((len(coef_nulls), x.size), x.dtype)]),
             xp.concatenate([self.following(nulls), coef_nulls]),
@@ -251,7 +251,7 @@ class Posterior(AtSolution):
         """The share of a null direction that counts as more than rounding."""
         return epsilon(self.x) ** 0.35
 
-    def coef_spread(self) -> tuple[Array, Array, Array]:
+    def coef_spread(self, inflation: Any) -> tuple[Array, Array, Array]:
         """Rows for M and for the coefficients' null space, and the block of each coefficient."""
         spreads = self.projection.spread()
         if not spreads:
@@ -261,7 +261,7 @@ class Posterior(AtSolution):
                 xp.zeros(0, int),
             )
         most = max(len(spread.probes) for spread in spreads)
-        deviation = xp.sqrt(self.inflation / self.precision)
+        deviation = xp.sqrt(inflation / self.precision)
 
         def stacked(parts: Arrays) -> Array:
             parts = [xp.pad(p, [(0, most - len(p))] + [(0, 0)] * (p.ndim - 1)) for p in parts]

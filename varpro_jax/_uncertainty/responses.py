@@ -52,7 +52,7 @@ def corrected_for_responses(posterior: Any, root: Array) -> Array:
 
     Noise models count by their share of the parameters.
     """
-    own, sizes = posterior.coef_spread()[0], posterior.coef_layout.sizes
+    own, sizes = posterior.coef_spread(xp.ones((), root.dtype))[0], posterior.coef_layout.sizes
     arrays = np.repeat(np.arange(len(sizes)), sizes)  # each has its own directions
     coef_steps = xp.concatenate(
         [posterior.following(root), *(own * (arrays == i) for i in range(len(sizes)))]
