@@ -240,6 +240,6 @@ def test_derivatives_with_bounds_whether_or_not_the_weight_is_on_a_jump():
     for seed in range(10):
         y = np.maximum(np.sin(6 * T), 0) + 0.2 * noise(90, seed=seed)
         (_, ending), found = slope(0.0, y)
-        close(found, (slope(5e-4, y)[0][0] - slope(-5e-4, y)[0][0]) / 1e-3, 0.01, 0.02)
+        close(found, (slope(1e-4, y)[0][0] - slope(-1e-4, y)[0][0]) / 2e-4, 0.01, 0.02)
         endings.add(int(ending))
     assert endings == {Ending.ROOT, Ending.JUMP}

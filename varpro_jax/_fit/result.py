@@ -99,7 +99,7 @@ class Fit(eqx.Module):
         """The trace of the hat matrix ∂prediction/∂y, for the model linearised at the estimate.
 
         Without a penalty or prior it is the number of free, identifiable entries of x and coef.
-        Where x is too large for a matrix, a value τ is a seeded estimate, good to √(τ / 4).
+        Where x is too large for a matrix, a value τ is a seeded estimate, good to √(τ / 8).
         """
         return self._run(effective_parameters)
 

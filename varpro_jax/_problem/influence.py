@@ -31,8 +31,7 @@ from varpro_jax._problem.forward import traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.penalty_prior import PenaltyPrior
 
-_PROBES = 8
-_NULL_PROBES = 16
+_PROBES = 16
 
 
 class Influence(NamedTuple):
@@ -211,7 +210,7 @@ def _nullity(prior: PenaltyPrior, free: Array, like: Array) -> Array:
         found = conjugate_gradients(operator, operator(probe), epsilon(like) ** 0.7, most)
         return probe - found.solution
 
-    left = jax.lax.map(remainder, jax.random.split(jax.random.key(1), _NULL_PROBES))
+    left = jax.lax.map(remainder, jax.random.split(jax.random.key(1), _PROBES))
     values, _ = eigh(matmul(left, left.T))
     rank = jnp.sum(values > 0.01, dtype=like.dtype)
-    return jnp.where(rank < _NULL_PROBES - 2, rank, jnp.mean(values))
+    return jnp.where(rank < _PROBES - 2, rank, jnp.mean(values))
