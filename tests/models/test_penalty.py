@@ -243,3 +243,21 @@ def test_derivatives_with_bounds_whether_or_not_the_weight_is_on_a_jump():
         close(found, (slope(1e-4, y)[0][0] - slope(-1e-4, y)[0][0]) / 2e-4, 0.01, 0.02)
         endings.add(int(ending))
     assert endings == {Ending.ROOT, Ending.JUMP}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [16, 120])
+def test_the_derivative_of_a_priors_weight(size):
+    """The larger x has its criterion from probes, and its weight only to about 1%."""
+    design = np.asarray(shapes.bspline(T, size, (0, 1)))
+    penalty = vp.Penalty(shapes.difference_penalty(size, 1))
+    solver = None if size == 16 else vp.GaussNewtonCG()
+
+    def function(level):
+        y = np.sin(6 * T) + level * noise(90)
+        fit = vp.fit(lambda x, _: design @ x, np.zeros(size), y, prior=penalty, solver=solver)
+        return jnp.log(fit.penalty.weight)
+
+    both, step = jax.jit(jax.value_and_grad(function)), 1e-4 if size == 16 else 0.03
+    expected = (both(0.2 + step)[0] - both(0.2 - step)[0]) / (2 * step)
+    close(both(0.2)[1], expected, 1e-4 if size == 16 else 0.05)

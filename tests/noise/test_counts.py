@@ -268,3 +268,18 @@ def test_the_formula_of_poisson_serves_a_subclass():
     own, built_in = (vp.fit(DECAY, 0.5, Y, T, noise) for noise in (Counts(), POISSON))
     close(estimates(own), estimates(built_in), 1e-8)
     close(own.stderr().coef, built_in.stderr().coef, 2e-3)
+
+
+@pytest.mark.slow
+def test_your_own_noise_in_a_batch_and_its_derivative():
+    ys = np.random.default_rng(0).negative_binomial(3, 3 / (3 + mean([1, 200, 5])), (2, 80)) * 1.0
+
+    def rates(power):
+        return vp.fit_many(DECAY, 0.7, ys, T**power, NegativeBinomial()).x
+
+    def eager(power):
+        return np.array([vp.fit(DECAY, 0.7, y, T**power, NegativeBinomial()).x for y in ys])
+
+    found, slopes = jax.jit(lambda power: jax.jvp(rates, (power,), (1.0,)))(1.0)
+    close(found, eager(1.0))
+    close(slopes, differences(eager, 1.0, 1e-4), 1e-4)
