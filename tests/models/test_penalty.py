@@ -63,6 +63,8 @@ def test_the_weight_minimises_the_criterion_in_any_units(criterion):
 
     known = vp.fit(spline(penalty), (), 1e6 * Y, noise=vp.Gaussian(2e5))
     close(1e12 * known.penalty.weight, best_weight(criterion, B / 0.2, M, Y / 0.2, 1), 1e-5)
+    grouped = vp.fit(spline(penalty), (), Y, noise=vp.Gaussian(groups=np.zeros(90, int)))
+    close(grouped.penalty.weight * grouped.noise.sigma[0] ** 2, expected, 1e-5)
     as_prior = vp.fit(lambda x, _: B @ x, np.zeros(16), 1e3 * Y, prior=penalty)
     close(as_prior.penalty.weight, expected, 1e-5)
     near(as_prior.covariance(), 1e6 * fit.covariance(joint=True))

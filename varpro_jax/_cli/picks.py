@@ -87,6 +87,11 @@ def run(options: argparse.Namespace, device: Any) -> None:
     if not fit.success:
         status = vp.Status(int(fit.status))
         raise CommandError(f"The inversion ended with {status.name}. Try a larger --smoothing.")
+    if smoothing == "auto" and fit.noise_at_floor:
+        raise CommandError(
+            "No smoothing could be chosen, as the image came to fit the picks exactly. Give "
+            "--smoothing a number, or a larger --spacing."
+        )
     velocity = np.exp(-np.asarray(fit.x)) / uniform
     residuals = {"uniform": picks.times - uniform * lengths, "image": np.asarray(fit.residual)}
     misfit = {name: float(np.sqrt(np.mean(r**2))) for name, r in residuals.items()}

@@ -215,10 +215,12 @@ def _balance(problem: Any, found: Influence, criterion: str) -> Array:
     variance: Any = 1.0
     if likelihood.one_level is not None:
         variance = found.deviance / (count if criterion == "aic" else spare)
-    elif criterion == "gcv":
-        # Where the noise has its own scale, the whitened residuals have a mean square of 1.
+    elif criterion != "aic":
+        # An estimated scale gives the whitened residuals a mean square of 1, which is too small by
+        # the share of the data that the fit used.
         has_scale = sum(density.parameter_count() for density in likelihood.densities) > 0
-        variance = xp.where(has_scale, count, found.deviance) / spare
+        known = found.deviance / spare if criterion == "gcv" else 1
+        variance = xp.where(has_scale, count / spare, known)
     cost, gain = found.growth, 2 * found.shrinkage
     if criterion == "reml":
         cost, gain = found.penalty, xp.maximum(found.penalized, found.shrinkage)
