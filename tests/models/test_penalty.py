@@ -188,6 +188,14 @@ def test_a_prior_too_large_for_a_matrix(criterion):
         fit.covariance()
 
 
+def test_a_gain_beside_a_prior_is_like_a_coefficient():
+    options = {"x0": np.zeros(16), "y": Y + 3, "prior": vp.Penalty(M)}
+    gain = vp.fit(vp.Calibrated(lambda x, _: jnp.exp(B @ x)), **options)
+    column = vp.fit(vp.Separable(lambda x, _: jnp.exp(B @ x)[:, None]), **options)
+    close(gain.penalty.weight, column.penalty.weight, 1e-5)
+    close(gain.effective_parameters, column.effective_parameters, 1e-5)
+
+
 def test_float32(float32):
     fit = vp.fit(spline(vp.Penalty(M.astype(np.float32))), (), Y.astype(np.float32))
     assert fit.success and fit.penalty.weight.dtype == np.float32

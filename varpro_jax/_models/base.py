@@ -154,7 +154,7 @@ class LinearPart(Node):
 
     def clearance(self, coef: Arrays) -> Arrays:
         """The distance to the nearer bound."""
-        return [xp.full(c.shape, np.inf, c.real.dtype) for c in coef]
+        return [xp.full(c.shape, xp.inf, c.real.dtype) for c in coef]
 
     def reported(self, values: Arrays, structure: Any) -> PyTree:
         """A value for each coefficient array, arranged as the user knows them."""

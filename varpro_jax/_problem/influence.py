@@ -194,7 +194,7 @@ def influence_by_probes(problem: Any, x: Array, theta: Nuisance, free: Array) ->
 
 
 def _nullity(prior: PenaltyPrior, free: Array, like: Array) -> Array:
-    """The dimension of the null space. Without a matrix, it is what probes have outside the range."""
+    """The dimension of the null space: without a matrix, of what probes have outside the range."""
     if prior.root is not None and prior.root.ndim == 1:
         return jnp.sum(free & (prior.root == 0), dtype=like.dtype)
     if prior.root is not None:
