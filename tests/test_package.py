@@ -12,6 +12,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "_jax": 0,
     "_linalg": 1,
+    "_labels": 1,
     "_data": 2,
     "_optimize": 2,
     "seismic": 2,

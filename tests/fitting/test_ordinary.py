@@ -269,3 +269,52 @@ def test_a_box_may_leave_keys_out():
     close([fit.x["a"], fit.x["k"]], [y.mean(), 0])
     with pytest.raises(ValueError, match="key 'rate'"):
         vp.fit(model, {"a": 1, "k": 1}, y, X, constraint=vp.Box({"rate": 0}))
+
+
+@pytest.mark.parametrize("kind", [list, np.array, pd.Series, pd.Categorical])
+def test_groups_may_have_names(kind):
+    x, names = np.linspace(0, 4, 30), ["west", "east", "north"] * 10
+    codes = np.array([2, 0, 1] * 10)
+    y = np.exp(-x) * (1 + codes) + 0.01 * (1 + codes) * np.cos(7 * np.arange(30))
+
+    def fitted(groups):
+        model = vp.Calibrated(lambda k, x: jnp.exp(-k * x), groups)
+        return vp.fit(model, 2.0, y, x, vp.Gaussian(groups=groups))
+
+    named, numbered = fitted(kind(names)), fitted(codes)
+    close(named.coef, [1, 2, 3], 0.02)
+    close(named.noise.sigma, numbered.noise.sigma, 1e-12)
+    assert named.noise.groups.names == ("east", "north", "west")
+    summary = named.summary()
+    assert "coef['west']" in summary and f"north: {named.noise.sigma[1]:.4g}" in summary
+
+
+def test_categories_keep_their_order_and_none_may_be_missing():
+    groups = pd.Categorical(["low", "high"], categories=["low", "high"])
+    assert vp.StudentT(groups=groups).groups.names == ("low", "high")
+    with pytest.raises(ValueError, match="name of a group"):
+        vp.Gaussian(groups=pd.Categorical(["low", None]))
+
+
+@pytest.mark.parametrize("noise", [None, vp.Gaussian(groups=[0, 1]), vp.Correlated()])
+def test_a_separated_model_takes_y_in_its_own_shape(noise):
+    x = np.linspace(0, 4, 30)
+    y = np.outer(np.exp(-x), (2, 3)) + 0.01 * np.cos(7 * np.arange(60) ** 2).reshape(30, 2)
+
+    def model(p, x):
+        return jnp.exp(-p["k"] * x)[:, None] * p["a"]
+
+    start = {"k": 2.0, "a": np.ones(2)}
+    parts, joint = vp.separate(model, start, x), vp.fit(model, start, y, x, noise)
+    fit = vp.fit(parts.model, parts.x0, y, x, noise)
+    close(parts.merge(fit.x, fit.coef)["k"], joint.x["k"], 1e-8)
+    close(fit.stderr().coef, joint.stderr().x["a"], 1e-6)
+    close(fit.band(x[:5])[0], joint.band(x[:5])[0], 1e-6)
+    if noise is None:
+        close(vp.fit(parts.model, parts.x0, y.ravel(), x).x, fit.x, 1e-10)
+
+
+def test_so_does_one_with_nothing_linear():
+    x = np.linspace(0, 4, 30)
+    parts = vp.separate(lambda k, x: jnp.exp(-x[:, None] * k), [2.0, 3.0], x)
+    close(vp.fit(parts.model, parts.x0, np.exp(-x[:, None] * [1, 2]), x).x, [1, 2], 1e-9)

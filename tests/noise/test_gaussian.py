@@ -21,6 +21,7 @@ from tests.common import (
     np_decays,
     two_decays,
 )
+from varpro_jax._jax.running import forced
 
 MODEL = vp.Separable(decays)
 LABELS = np.arange(40) % 2
@@ -99,9 +100,10 @@ def test_covariance_from_a_seeded_subset():
     t = np.linspace(0, 4, 2000)
     y = np_decays(RATES, t) @ AMOUNTS + noise(2000, 3) @ np.linalg.cholesky(COV).T
     whole = vp.fit(MODEL, START, y, t, vp.Correlated())
-    first, again, other = (
-        vp.fit(MODEL, START, y, t, vp.Correlated(subset=300, seed=s)) for s in (1, 1, 2)
-    )
+    with forced("xla"):  # NumPy rounds differently
+        first, again, other = (
+            vp.fit(MODEL, START, y, t, vp.Correlated(subset=300, seed=s)) for s in (1, 1, 2)
+        )
     assert np.array_equal(first.noise.cov, again.noise.cov)
     assert np.max(np.abs(first.noise.cov - other.noise.cov)) > 1e-5
     near(first.noise.cov, COV, 0.25)

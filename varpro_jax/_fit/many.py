@@ -23,6 +23,7 @@ from varpro_jax._jax.running import compiled, is_host_only, is_tracing, to_devic
 from varpro_jax._jax.sharding import mapped_over_devices
 from varpro_jax._jax.source import Built, build, copied
 from varpro_jax._jax.trees import Packed, take
+from varpro_jax._models.penalty import Penalty
 from varpro_jax._optimize.constraints import Constraint
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import Solver
@@ -191,7 +192,7 @@ def fit_many(
     args: PyTree = None,
     noise: PyTree = None,
     weights: PyTree = None,
-    prior: Prior | None = None,
+    prior: Prior | Penalty | None = None,
     constraint: Constraint | None = None,
     solver: Solver | None = None,
     nan_policy: NanPolicy = "raise",

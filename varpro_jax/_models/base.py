@@ -176,6 +176,10 @@ class Model(eqx.Module):
         """Whether its functions are programs already, and so cannot change."""
         return False
 
+    def for_data(self, y: PyTree) -> "Model":
+        """The form of this model that suits the shape of y."""
+        return self
+
     @abc.abstractmethod
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         """Call the user's function. `structure` is that of y."""

@@ -1,6 +1,7 @@
 """Models that are linear in some of their parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
@@ -126,7 +127,7 @@ class Separable(Model):
         outline = structure.unflatten(dataset.y for dataset in datasets)
         options = [spread(value, outline, name, "y") for name, value in given.items()]
         each = zip(shapes, *options, strict=True)
-        return _Coefficients(
+        return Coefficients(
             [Restrictions.of(*own, shape=shape, dtype=dtype) for shape, *own in each], exact
         )
 
@@ -169,7 +170,7 @@ def _require_shapes(terms: Terms, dataset: Dataset) -> None:
         )
 
 
-class _Coefficients(LinearPart):
+class Coefficients(LinearPart):
     restrictions: list[Restrictions]
     exact: bool = static()
 
@@ -216,7 +217,7 @@ class _Coefficients(LinearPart):
     def has_penalty(self) -> bool:
         return any(limits.penalty is not None for limits in self.restrictions)
 
-    def with_penalty_times(self, weight: Array) -> "_Coefficients":
+    def with_penalty_times(self, weight: Array) -> "Coefficients":
         each: list[Any] = self.restrictions
         scaled = [dataclasses.replace(own, penalty=weight * own.penalty) for own in each]
         return type(self)(scaled, self.exact)
@@ -244,7 +245,7 @@ class _Coefficients(LinearPart):
             yield from limits.checks()
 
 
-class _SharedCoefficients(_Coefficients):
+class _SharedCoefficients(Coefficients):
     def predict(self, features: Features, coef: Arrays) -> Arrays:
         return [terms.predict(coef[0]) for terms in features]
 
@@ -257,7 +258,11 @@ class _SharedCoefficients(_Coefficients):
         keep: bool = False,
     ) -> Projection:
         known = solved[0] if solved else None
-        return Stacked(features, targets, metrics, self.restrictions[0], known, keep, self.exact)
+        shapes = [target.shape for target in targets]
+        as_terms = functools.partial(stacked_terms, shapes=shapes)
+        problem = as_terms(features), xp.concatenate(targets), stacked_metric(metrics, shapes)
+        inner = BasisProjection(*problem, self.restrictions[0], known, keep, self.exact)
+        return Stacked(inner, as_terms)
 
     def zero_coef(self, datasets: list[Dataset]) -> Arrays:
         return super().zero_coef(datasets[:1])

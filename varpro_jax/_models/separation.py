@@ -8,15 +8,26 @@ import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.inputs import PyTree, as_args, as_floats, real_dtype, require_callable
+from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._jax.inputs import (
+    PyTree,
+    as_args,
+    as_floats,
+    is_array,
+    real_dtype,
+    require_callable,
+)
 from varpro_jax._jax.namespace import on_host, xp
 from varpro_jax._jax.program import trace
 from varpro_jax._jax.running import can_use_host
 from varpro_jax._jax.trees import Node, as_function, static
 from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._models.golub_pereyra import Terms
+from varpro_jax._models.base import Features, LinearPart, Model, Projection, require_shaped_like
+from varpro_jax._models.golub_pereyra import BasisProjection, Terms
 from varpro_jax._models.linearity import linear_entries
-from varpro_jax._models.separable import Separable
+from varpro_jax._models.plain import Plain
+from varpro_jax._models.separable import Coefficients, Separable
+from varpro_jax._models.shared import Stacked, flat_metric, flat_terms
 
 
 class Split(Node):
@@ -44,9 +55,12 @@ class Split(Node):
             leaves.append(values.reshape(slot.shape))
         return self.coordinates.structure.unflatten(leaves)
 
-    def at(self, nonlinear: Array, args: PyTree, linear: Array | None = None) -> Array:
+    def shaped(self, nonlinear: Array, args: PyTree, linear: Array | None = None) -> Array:
         linear = xp.zeros(sum(self.is_linear), nonlinear.dtype) if linear is None else linear
-        return xp.ravel(xp.asarray(self.function(self.merge(nonlinear, linear), args)))
+        return xp.asarray(self.function(self.merge(nonlinear, linear), args))
+
+    def at(self, nonlinear: Array, args: PyTree, linear: Array | None = None) -> Array:
+        return xp.ravel(self.shaped(nonlinear, args, linear))
 
     def offset(self, nonlinear: Array, args: PyTree) -> Array:
         return self.at(nonlinear, args)
@@ -55,8 +69,11 @@ class Split(Node):
         return self.terms(nonlinear, args).basis
 
     def terms(self, nonlinear: Array, args: PyTree) -> Terms:
+        return flat_terms([self.shaped_terms(nonlinear, args)])
+
+    def shaped_terms(self, nonlinear: Array, args: PyTree) -> Terms:
         units = np.eye(sum(self.is_linear), dtype=nonlinear.dtype)
-        offset, push = jax.linearize(lambda c: self.at(nonlinear, args, c), 0 * units[0])
+        offset, push = jax.linearize(lambda c: self.shaped(nonlinear, args, c), 0 * units[0])
         if len(units) > 8:
             return Terms(jax.vmap(push, out_axes=-1)(units), offset)
         return Terms(xp.stack([push(unit) for unit in units], axis=-1), offset)
@@ -69,12 +86,73 @@ class _Part(eqx.Module):
     def __call__(self, nonlinear: Array, args: PyTree) -> Array:
         return getattr(self.split, self.name)(nonlinear, args)
 
+    def for_data(self, y: PyTree) -> Model:
+        return Plain(_Part(self.split, "shaped") if _has_several_axes(y) else self)
+
+
+def _has_several_axes(y: PyTree) -> bool:
+    return is_array(y) and y.ndim > 1
+
+
+class _Separated(Separable):
+    """It takes y flattened, or in the shape that the function returns."""
+
+    def for_data(self, y: PyTree) -> Model:
+        return _Shaped(self) if _has_several_axes(y) else self
+
+
+class _Shaped(Model):
+    flat: Any
+
+    def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
+        return [self.flat.basis.split.shaped_terms(x, args)]
+
+    def linear_part(
+        self, features: Features, datasets: list[Dataset], structure: Any
+    ) -> LinearPart:
+        require_shaped_like([features[0].offset], datasets, "The model")
+        flat = Dataset(datasets[0].y.ravel(), None, "y")
+        part = self.flat.linear_part([flat_terms(features)], [flat], structure)
+        return _ShapedCoefficients(part.restrictions, part.exact)
+
+
+class _ShapedCoefficients(Coefficients):
+    """One vector of coefficients for a y with several axes, as the basis has before its last."""
+
+    def predict(self, features: Features, coef: Arrays) -> Arrays:
+        return [self.predict_linear(features, coef)[0] + features[0].offset]
+
+    def predict_linear(self, features: Features, coef: Arrays) -> Arrays:
+        return [xp.sum(features[0].basis * coef[0], axis=-1)]
+
+    def project(
+        self,
+        features: Features,
+        targets: Arrays,
+        metrics: list[Metric],
+        solved: Arrays | None = None,
+        keep: bool = False,
+    ) -> Projection:
+        known, (target,) = solved[0] if solved else None, targets
+        problem = flat_terms(features), target.ravel(), flat_metric(metrics[0], target.shape)
+        inner = BasisProjection(*problem, self.restrictions[0], known, keep, self.exact)
+        return Stacked(inner, flat_terms)
+
+    def needed(self, features: Features, datasets: list[Dataset]) -> Features:
+        return [Terms(datasets[0].present[..., None], datasets[0].present)]
+
+    def reported_ranks(
+        self, features: Features, metrics: list[Metric], ranks: Arrays, datasets: list[Dataset]
+    ) -> Arrays:
+        return ranks
+
 
 class Separation(eqx.Module):
     """The result of `vp.separate`.
 
     Attributes:
-        model: for `vp.fit`, with y flattened: a `vp.Separable`, unless nothing is linear.
+        model: for `vp.fit`: a `vp.Separable`, unless nothing is linear. It takes y in the shape
+            that the function returns, or flattened.
         x0: its start, the nonlinear entries of the given x0 as a vector.
     """
 
@@ -108,7 +186,8 @@ def _separate(model: Any, x0: PyTree, args: PyTree) -> Separation:
     is_linear = linear_entries(code, 1)
     split = Split(model, coordinates, is_linear)
     offset = _Part(split, "offset")
-    separable = Separable(_Part(split, "basis"), offset) if any(is_linear) else offset
+    kind = _Separated if code.shapes.ndim > 1 else Separable
+    separable = kind(_Part(split, "basis"), offset) if any(is_linear) else offset
     return Separation(separable, vector[np.flatnonzero(~np.array(is_linear))], split)
 
 

@@ -1,5 +1,6 @@
-"""One set of coefficients for several datasets, solved for with the datasets stacked."""
+"""One set of coefficients for several datasets or columns, solved for with them stacked."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,6 @@ from jax import Array
 from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._models.base import Features, NormalEquations, Projection, Shares, Spread
-from varpro_jax._models.coefficients import Restrictions
 from varpro_jax._models.golub_pereyra import BasisProjection, Terms
 
 Shapes = list[tuple[int, ...]]  # of the datasets
@@ -49,27 +49,30 @@ def stacked_metric(metrics: list[Metric], shapes: Shapes) -> Metric:
     return Metric(_stacked_rows(weights, shapes), level=level)
 
 
+def flat_terms(features: Features) -> Terms:
+    ((basis, offset),) = features
+    return Terms(basis.reshape(-1, basis.shape[-1]), offset.ravel())
+
+
+def flat_metric(metric: Metric, shape: tuple[int, ...]) -> Metric:
+    def whiten(values: Array) -> Array:
+        return metric._replace(level=1.0).whiten(values.reshape(shape)).ravel()
+
+    if metric.couples:
+        return Metric(level=metric.level, operator=whiten)
+    weights = None if metric.weights is None else xp.broadcast_to(metric.weights, shape).ravel()
+    return Metric(weights, level=metric.level)
+
+
 class Stacked(Projection):
-    def __init__(
-        self,
-        features: Features,
-        targets: Arrays,
-        metrics: list[Metric],
-        limits: Restrictions,
-        solved: Array | None,
-        keep: bool,
-        exact: bool,
-    ) -> None:
-        self.shapes = shapes = [target.shape for target in targets]
-        terms, metric = stacked_terms(features, shapes), stacked_metric(metrics, shapes)
-        inner = BasisProjection(terms, xp.concatenate(targets), metric, limits, solved, keep, exact)
+    """The projection of one stacked problem. `as_terms` stacks the features, or their changes."""
+
+    def __init__(self, inner: BasisProjection, as_terms: Callable[[Features], Terms]) -> None:
+        self._terms = as_terms
         self.inner, self.coef, self.rank = inner, [inner.coef], [inner.rank]
         self.residual, self.magnitude = inner.residual, inner.magnitude
         self.degenerate, self.free_count = inner.degenerate, inner.free_count
         self.exact = inner.exact
-
-    def _terms(self, features: Features) -> Terms:
-        return stacked_terms(features, self.shapes)
 
     def tangent(self, change: Features) -> tuple[Array, Array]:
         return self.inner.tangent(self._terms(change))

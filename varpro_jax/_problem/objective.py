@@ -58,7 +58,9 @@ class FitObjective(Reduced):
                 "An implicit model does not predict y from args, so it has no predict, band or "
                 "bootstrap. fit.prediction holds the adjusted data."
             )
-        return self.model if isinstance(self.model, Model) else Plain(self.model)
+        if hasattr(self.model, "for_data"):
+            return self.model.for_data(self.y)
+        return Plain(self.model)
 
     @property
     def penalty(self) -> Penalty | None:

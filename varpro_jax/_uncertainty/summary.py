@@ -14,6 +14,7 @@ from varpro_jax._data import Arrays
 from varpro_jax._jax.inputs import PyTree, is_numeric
 from varpro_jax._jax.namespace import on_host, xp
 from varpro_jax._jax.running import is_host_only, run
+from varpro_jax._labels import names_of
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
 from varpro_jax._noise.correlated import Correlated
@@ -116,14 +117,20 @@ def parameter_count(fitted: Fitted) -> Array:
 
 
 class _Names:
-    def __init__(self, x: PyTree, coef: PyTree) -> None:
+    def __init__(self, x: PyTree, coef: PyTree, groups: tuple[str, ...] | None = None) -> None:
+        self.groups = groups if groups and np.shape(coef) == (len(groups),) else None
         self.x, self.coef = (Coordinates.of(tree, np.float32) for tree in (x, coef))
         self.x_size = self.x.unit.size
 
     def __getitem__(self, index: Any) -> str:
         if index < self.x_size:
             return self.x.name_of(int(index), "x")
-        return self.coef.name_of(int(index) - self.x_size, "coef")
+        entry = int(index) - self.x_size
+        name = self.coef.name_of(entry, "coef")
+        if not self.groups:
+            return name
+        group = entry % len(self.groups)  # imaginary parts follow the real ones
+        return name.replace(f"[{group}]", f"[{self.groups[group]!r}]")
 
     def listed(self, indices: np.ndarray) -> str:
         return _listed([self[i] for i in indices[:_MOST_LISTED]], len(indices))
@@ -156,6 +163,8 @@ def _noise_lines(noise: PyTree) -> list[str]:
             value = getattr(model, field.name)
             if is_numeric(value) and jnp.issubdtype(jnp.result_type(value), jnp.inexact):
                 entries = [f"{entry:.4g}" for entry in np.ravel(value)[:_MOST_LISTED]]
+                if (names := names_of(model)) and np.shape(value) == (len(names),):
+                    entries = [f"{n}: {entry}" for n, entry in zip(names, entries, strict=False)]
                 text = _listed(entries, np.size(value))
                 text = f"[{text}]" if np.ndim(value) else text
                 values.append(
@@ -166,11 +175,9 @@ def _noise_lines(noise: PyTree) -> list[str]:
         )
         if isinstance(model, StudentT) and np.any(model.effectively_gaussian):
             groups = np.flatnonzero(model.effectively_gaussian)
-            where = (
-                f" in group {_listed(list(map(str, groups)), len(groups))}"
-                if np.ndim(model.dof)
-                else ""
-            )
+            names = names_of(model)
+            labels = [names[i] if names else str(i) for i in groups]
+            where = f" in group {_listed(labels, len(groups))}" if np.ndim(model.dof) else ""
             lines.append(f"  The data are effectively Gaussian{where}.")
     return lines
 
@@ -233,7 +240,10 @@ def summary(fit: Any, fitted: Fitted) -> Report:
 
 
 def _report(fit: Any, stats: Statistics) -> Report:
-    names, status = _Names(fit.x, fit.coef), Status(int(fit.status))
+    names, status = (
+        _Names(fit.x, fit.coef, names_of(fit._inputs.objective.model)),
+        Status(int(fit.status)),
+    )
     log_likelihood = float(fit.log_likelihood)
     lines = _noise_lines(fit.noise)
     models = jax.tree.leaves(fit.noise, is_leaf=is_noise)
