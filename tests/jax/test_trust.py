@@ -191,3 +191,17 @@ assert np.isfinite(slopes).all()
 print("ended")
 """
     assert "ended" in _run(program, set(sorted(os.sched_getaffinity(0))[:cores]))
+
+
+def test_the_traces_that_jax_keeps_for_old_shapes_are_released():
+    program = """
+import gc
+from varpro_jax._jax import program
+program._MOST_SHAPES = 10
+program._CODES._size = program._TRACED_ONCE._size = 2
+for i in range(100):
+    program.trace(lambda x: jnp.exp(-x) * x, np.ones(1 + i))
+gc.collect()
+print(sum(isinstance(o, jax.extend.core.Jaxpr) for o in gc.get_objects()))
+"""
+    assert int(_run(program)) < 100  # three for each shape, if all were kept

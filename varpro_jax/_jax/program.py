@@ -19,7 +19,7 @@ from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.inputs import PyTree, TimesError
 from varpro_jax._jax.manual_axes import all_axes, axes_of, varying
 from varpro_jax._jax.namespace import in_jax, xp
-from varpro_jax._jax.running import Traits, compiled, kernel, signature
+from varpro_jax._jax.running import Traits, compiled, is_tracing, kernel, signature
 from varpro_jax._jax.trees import Node, Packed, static, zeros_of
 
 T = TypeVar("T")
@@ -156,9 +156,22 @@ def snapshot(value: Any) -> Any:
     return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
 
 
+_MOST_SHAPES = 4000
+_SHAPES_SEEN: set[tuple[int, ...]] = set()
+
+
+def _limit_traces(leaves: list[Any]) -> None:
+    """JAX keeps a trace of each of its functions for every shape it sees, without any limit."""
+    _SHAPES_SEEN.update(getattr(leaf, "shape", ()) for leaf in leaves)
+    if len(_SHAPES_SEEN) > _MOST_SHAPES and not is_tracing():
+        _SHAPES_SEEN.clear()
+        jax.clear_caches()
+
+
 def trace(function: Callable[..., Any], *example: Any) -> Program:
     """Trace a function of any pytrees. Their arrays and floats become inputs of the program."""
     packed, outputs, failures = Packed.of(example), [], []
+    _limit_traces(packed.dynamic)
 
     def flat(*leaves: Any) -> list[Any]:
         try:

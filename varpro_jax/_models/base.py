@@ -71,7 +71,8 @@ class Projection(abc.ABC):
         """How the whitened prediction changes: as the coefficients follow, and with them held."""
 
     def normal_equations(self, jacobian: Features) -> NormalEquations:
-        return NormalEquations.of(*map_rows(self.tangent, jacobian), self.residual)
+        projected, raw = map_rows(self.tangent, jacobian)
+        return NormalEquations.of(projected, raw, self.residual)
 
     def neglected(self, jacobian: Features) -> Any:
         """What `normal_equations` leaves out of JᵀJ to save time."""

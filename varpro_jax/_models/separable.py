@@ -236,8 +236,8 @@ class Coefficients(LinearPart):
     ) -> Arrays:
         each = zip(ranks, features, datasets, metrics, self.restrictions, strict=True)
         return [
-            rank if is_per_column(terms.basis, dataset.y, *rest) else rank.ravel()[0]
-            for rank, terms, dataset, *rest in each
+            rank if is_per_column(terms.basis, dataset.y, metric, limits) else rank.ravel()[0]
+            for rank, terms, dataset, metric, limits in each
         ]
 
     def checks(self) -> Iterator[Check]:

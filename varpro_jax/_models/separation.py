@@ -186,7 +186,7 @@ def _separate(model: Any, x0: PyTree, args: PyTree) -> Separation:
     is_linear = linear_entries(code, 1)
     split = Split(model, coordinates, is_linear)
     offset = _Part(split, "offset")
-    kind = _Separated if code.shapes.ndim > 1 else Separable
+    kind: Any = _Separated if code.shapes.ndim > 1 else Separable
     separable = kind(_Part(split, "basis"), offset) if any(is_linear) else offset
     return Separation(separable, vector[np.flatnonzero(~np.array(is_linear))], split)
 

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
 from varpro_jax._data import Arrays, Dataset, Groups, Metric, weigh
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.namespace import FALSE, xp
 from varpro_jax._jax.trees import Node
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -131,7 +130,7 @@ class Density(Node):
         return 0
 
     def at_floor(self, residual: Arrays, theta: PyTree) -> Array:
-        return np.False_
+        return FALSE
 
     def checks(self) -> Iterator[Check]:
         yield from ()

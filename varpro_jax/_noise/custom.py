@@ -9,7 +9,7 @@ from jax import Array
 
 from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.inputs import PyTree, as_floats
-from varpro_jax._jax.namespace import frozen, when, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, frozen, when, xp
 from varpro_jax._jax.program import Bound, trace_with
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import Node
@@ -89,7 +89,7 @@ class CustomDensity(Density):
         return self.value_at(residual, theta.values)
 
     def first_theta(self) -> _Theta:
-        return _Theta(xp.zeros_like(self.coordinates.unit), np.False_)
+        return _Theta(xp.zeros_like(self.coordinates.unit), FALSE)
 
     def _problem(self, residual: Arrays) -> ScalarProblem:
         return ScalarProblem(self.coordinates, _AtResidual(self, residual))
@@ -103,10 +103,10 @@ class CustomDensity(Density):
             warm.values,
         )
         best = Task(self._problem(residual), Region(), Newton(), start, None).run().best
-        return _Theta(best.x, np.True_), best.status == Status.CONVERGED
+        return _Theta(best.x, TRUE), best.status == Status.CONVERGED
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
-        values = differentiable(self._problem(residual), Region(), theta.values, None, np.True_)
+        values = differentiable(self._problem(residual), Region(), theta.values, None, TRUE)
         return theta._replace(values=values)
 
     def _score(self, values: Array) -> Callable[[Array], Array]:

@@ -14,7 +14,7 @@ from jax import Array
 
 from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.namespace import TRUE, frozen, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import epsilon, positive_or
 from varpro_jax._noise.base import Noise, Working
@@ -106,7 +106,7 @@ class DependentDensity(CustomDensity):
         steady, residual, theta = frozen((self, residual, theta))
         y = steady._data()
         mean, metrics = y - joined(residual), steady.working(residual, theta).metrics
-        grid = _Grid(mean, 0.25 / joined([metric.weights for metric in metrics]), np.True_)
+        grid = _Grid(mean, 0.25 / joined([metric.weights for metric in metrics]), TRUE)
 
         def add(total: Array, node: Array) -> tuple[Array, None]:
             return total + steady._mass(grid, node, mean, theta.values)[1], None

@@ -4,13 +4,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import tangent_of, with_derivative
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import frozen, select, when, xp
+from varpro_jax._jax.namespace import FALSE, frozen, select, when, xp
 from varpro_jax._jax.running import is_host_only
 from varpro_jax._jax.source import Source
 from varpro_jax._jax.trees import Packed
@@ -92,7 +91,7 @@ def _past_kinks(task: Task, best: Best, steps: Array) -> tuple[Best, Array, Arra
     problem: Any = task.problem
     may_have_kinks = getattr(problem.forward, "may_have_kinks", False) and best.x.size
     if not (may_have_kinks and task.region.is_box and problem.is_small):
-        return best, steps, np.False_
+        return best, steps, FALSE
 
     def again(_: Any) -> tuple[Best, Array, Array]:
         solver = Bundle(max_steps=_BUNDLE_STEPS)
@@ -101,13 +100,13 @@ def _past_kinks(task: Task, best: Best, steps: Array) -> tuple[Best, Array, Arra
         return select(settled, end.best, best), steps + end.steps, settled
 
     # Where the solver stalled on a plateau or a saddle, the curvature is singular.
-    return when((best.status == Status.STALLED) & ~best.flat, again, (best, steps, np.False_))
+    return when((best.status == Status.STALLED) & ~best.flat, again, (best, steps, FALSE))
 
 
 def estimates_at(task: Task, end: LoopState) -> Estimates:
     """The estimates at the end of a solve, as differentiable functions of its inputs."""
     if isinstance(task, WeightSearch):
-        (task, best, weight), steps, is_on_kink = task.settled(end.best), end.steps, np.False_
+        (task, best, weight), steps, is_on_kink = task.settled(end.best), end.steps, FALSE
     else:
         (best, steps, is_on_kink), weight = _past_kinks(frozen(task), end.best, end.steps), None
     problem: Any = frozen(task.problem)
@@ -120,7 +119,7 @@ def estimates_at(task: Task, end: LoopState) -> Estimates:
     inputs = task.problem, task.region, (best.status == Status.CONVERGED) & ~is_on_kink
     _, *outputs, theta = with_derivative(_estimates_rule, inputs, found)
     return Estimates(
-        *outputs,
+        **dict(zip(Estimates._fields, outputs, strict=False)),
         rank=nuisance.linear.reported(ranks, problem.observations.structure),
         noise_at_floor=nuisance.likelihood.at_floor(residual, theta.noise),
         status=best.status,

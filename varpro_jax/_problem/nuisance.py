@@ -12,7 +12,7 @@ from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import select, when, while_loop, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, integer, select, when, while_loop, xp
 from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import epsilon, sum_of_squares
@@ -52,8 +52,8 @@ class NuisanceSolver(Node):
 
     def first(self) -> Nuisance:
         coef = self.linear.zero_coef(self.likelihood.datasets)
-        ranks = [np.zeros(c.shape[1:], np.int32) for c in coef]
-        return Nuisance(coef, self.likelihood.first_theta(), ranks, np.False_)
+        ranks: list[Any] = [np.zeros(c.shape[1:], np.int32) for c in coef]
+        return Nuisance(coef, self.likelihood.first_theta(), ranks, FALSE)
 
     def residual(self, features: Features, coef: Arrays) -> Arrays:
         pairs = zip(self.likelihood.datasets, self.linear.predict(features, coef), strict=True)
@@ -78,7 +78,7 @@ class NuisanceSolver(Node):
 
     def solve(self, features: Features, warm: Nuisance) -> tuple[Nuisance, Array, Projection]:
         """θ̄, whether it was found, and the projection there."""
-        yes = np.True_
+        yes = TRUE
         if self.likelihood.is_constant:
             projection = self._unweighted(features)
             return Nuisance(projection.coef, warm.noise, projection.rank, yes), yes, projection
@@ -126,15 +126,15 @@ class NuisanceSolver(Node):
                 is_last = (change**2 <= eps**0.8 * typical * state.change) & (change < eps**0.4)
                 settled = settled | (is_whole & is_last & (state.steps > 0))
                 change = xp.where(is_whole | (length > eps), change, np.nan)  # stuck on an edge
-            theta = Nuisance(coef, noise, projection.rank, np.True_)
+            theta = Nuisance(coef, noise, projection.rank, TRUE)
             return _Sweep(theta, ok, change, settled, state.steps + 1)
 
         most = _MOST_GUARDED_SWEEPS if is_guarded else _MOST_SWEEPS
-        no, endless = np.False_, xp.full_like(typical, np.inf)
+        no, endless = FALSE, xp.full_like(typical, np.inf)
         end = while_loop(
             lambda state: ~state.settled & ~xp.isnan(state.change) & (state.steps < most),
             sweep,
-            _Sweep(warm._replace(coef=coef), no, endless, no, np.int32(0)),
+            _Sweep(warm._replace(coef=coef), no, endless, no, integer(0)),
         )
         return end.theta, end.ok & end.settled
 
@@ -190,5 +190,5 @@ def _neumann(operator: Operator, rhs: Array) -> Array:
         term = term - operator(term)
         return total + term, term, xp.maximum(largest, xp.abs(term)), count + 1
 
-    total, _, _, count = while_loop(unfinished, add, (rhs, rhs, xp.abs(rhs), np.int32(0)))
+    total, _, _, count = while_loop(unfinished, add, (rhs, rhs, xp.abs(rhs), integer(0)))
     return xp.where(count < _MOST_TERMS, total, np.nan)

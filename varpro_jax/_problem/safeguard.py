@@ -10,7 +10,7 @@ from jax import Array
 
 from varpro_jax._data import Arrays, Metric, times
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import select, while_loop, xp
+from varpro_jax._jax.namespace import integer, select, while_loop, xp
 from varpro_jax._linalg.dense import positive_or, sum_of_squares
 from varpro_jax._models.base import Features
 
@@ -72,7 +72,7 @@ def step_length(
         return _Search(xp.where(done, length, onward), short, long, done, search.trials + 1)
 
     one = xp.ones_like(first_slope)
-    start = _Search(one, 0 * one, one, ~(first_slope < 0), np.int32(0))
+    start = _Search(one, 0 * one, one, ~(first_slope < 0), integer(0))
     end = while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), trial, start)
     return xp.where(end.done, end.length, end.short)
 
@@ -113,5 +113,5 @@ def inside_edges(solver: Any, features: Features, coef: Arrays, noise: list[PyTr
         coef = solver.linear.project(features, targets, metrics).coef
         return _Reweighting(coef, weights, inside(coef), state.rounds + 1)
 
-    start = _Reweighting(coef, [xp.ones_like(y) for y in targets], inside(coef), np.int32(0))
+    start = _Reweighting(coef, [xp.ones_like(y) for y in targets], inside(coef), integer(0))
     return while_loop(unfinished, reweight, start).coef

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import Operator, implicit_root
-from varpro_jax._jax.namespace import frozen, select, when, xp
+from varpro_jax._jax.namespace import frozen, integer, select, when, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import static
 from varpro_jax._linalg.dense import (
@@ -135,11 +135,11 @@ class WeightSearch(Task):
         trial = xp.log(_first_weight(frozen(self)))
         inner = self._task(trial, self.start, self.warm).begin()
         unknown, endless = xp.full_like(trial, np.nan), xp.full_like(trial, np.inf)
-        bracket = _Bracket(trial, unknown, unknown, -endless, endless, np.int32(0))
+        bracket = _Bracket(trial, unknown, unknown, -endless, endless, integer(0))
         none = xp.zeros(self.clearance(self.start, self.warm).shape, bool)
-        weight = Weight(xp.exp(trial), np.int32(Ending.SEARCHING), unknown, none)
+        weight = Weight(xp.exp(trial), integer(Ending.SEARCHING), unknown, none)
         best = inner.best._replace(warm=(inner.best.warm, weight))
-        return _State(inner, bracket, best, np.int32(0), (none, none))
+        return _State(inner, bracket, best, integer(0), (none, none))
 
     def advance(self, state: Any) -> Any:
         inner = self._task(state.bracket.trial, self.start, self.warm).advance(state.inner)
@@ -163,11 +163,11 @@ class WeightSearch(Task):
         crosses = (ending == Ending.JUMP) & ~xp.any(freed) & xp.any(held & ~other)
         crosses = crosses & (moved.low < moved.high)
         moved = moved._replace(trial=xp.where(crosses, other_end, moved.trial))
-        ending = xp.where(crosses, np.int32(Ending.SEARCHING), ending)
+        ending = xp.where(crosses, integer(Ending.SEARCHING), ending)
 
         is_open = (best.status == Status.CONVERGED) & (ending == Ending.SEARCHING)
         running = is_open & ~xp.isnan(balance) & (moved.fits < _MOST_FITS)
-        status = xp.where(is_open, np.int32(Status.INNER_FAILED), best.status)
+        status = xp.where(is_open, integer(Status.INNER_FAILED), best.status)
         weight = Weight(xp.exp(bracket.trial), ending, found.parameters.astype(best.x.dtype), edge)
         inner = self._task(moved.trial, best.x, best.warm).begin()
         return _State(
@@ -192,9 +192,9 @@ class WeightSearch(Task):
             (is_narrow & (xp.abs(balance) <= xp.maximum(10 * accuracy, 1e-4)), Ending.ROOT),
             (is_narrow, Ending.JUMP),
         ]
-        ending = np.int32(Ending.SEARCHING)
+        ending = integer(Ending.SEARCHING)
         for holds, kind in reversed(cases):
-            ending = xp.where(holds, np.int32(kind), ending)
+            ending = xp.where(holds, integer(kind), ending)
         return ending
 
     def settled(self, best: Best) -> tuple[Task, Best, Weight]:

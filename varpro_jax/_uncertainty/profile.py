@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import without_derivatives
-from varpro_jax._jax.namespace import map_rows, select, while_loop, xp
+from varpro_jax._jax.namespace import integer, map_rows, select, while_loop, xp
 from varpro_jax._linalg.dense import epsilon, positive_or
 from varpro_jax._optimize.constraints import Bounds
 from varpro_jax._optimize.loop import Best, Task
@@ -94,7 +94,7 @@ def _profile(fitted: Fitted, level: Any) -> Interval:
 
         zero = xp.zeros_like(least)
         start = _Search(
-            guesses[index], zero, zero + np.inf, zero, zero, x, zero + np.nan, np.int32(0)
+            guesses[index], zero, zero + np.inf, zero, zero, x, zero + np.nan, integer(0)
         )
         return while_loop(
             lambda s: xp.isnan(s.result) & (s.steps < _MOST_FITS) & posterior.success, refit, start

@@ -46,7 +46,7 @@ class Statistics(NamedTuple):
     covariance: Array  # of the leading entries
     points: Array
     parameters: Array  # of the model and the noise
-    noise_parameters: Array
+    noise_parameters: Any
     deviance: Array
 
 
@@ -200,7 +200,7 @@ def _penalty_lines(fit: Any, stats: Statistics) -> list[str]:
     return [line]
 
 
-def _correlations(names: _Names, covariance: np.ndarray) -> list[str]:
+def _correlations(names: _Names, covariance: Any) -> list[str]:
     deviations = np.sqrt(np.diagonal(covariance))
     with np.errstate(all="ignore"):
         matrix = np.nan_to_num(
