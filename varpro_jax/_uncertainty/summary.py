@@ -80,8 +80,8 @@ def statistics(fitted: Fitted) -> Statistics:
     fixed = xp.concatenate([fixed, xp.zeros_like(coef_held)])
     likelihood = posterior.likelihood
     misfit = likelihood.deviance(residual, posterior.theta.noise)
-    counts: Any = likelihood.count(), count + noise_count, noise_count
-    return Statistics(values, errors, held, fixed, covariance, *counts, misfit)
+    points, total = likelihood.count(), count + noise_count
+    return Statistics(values, errors, held, fixed, covariance, points, total, noise_count, misfit)
 
 
 def _residual(at: AtSolution) -> Arrays:
