@@ -2,7 +2,17 @@
 
 from typing import Any
 
-from benchmarks import circle, deblur, first_answer, helmholtz, nist, robust, small_fits, spectra
+from benchmarks import (
+    circle,
+    deblur,
+    first_answer,
+    helmholtz,
+    nist,
+    robust,
+    search,
+    small_fits,
+    spectra,
+)
 from benchmarks.datasets import DATA
 from benchmarks.measure import RECORD, peak_memory, skip
 
@@ -21,8 +31,10 @@ BENCHMARKS = {
     "rows": circle.with_more_rows,
     "helmholtz": helmholtz.against_superlu,
     "nist": nist.digits,
+    "search": search.no_start,
+    "search-sample": search.sample,
 }
-_NEED_DATA = {"streak", "columns", "nist"}
+_NEED_DATA = {"streak", "columns", "nist", "search", "search-sample"}
 
 
 def run(name: str) -> dict[str, Any]:

@@ -21,6 +21,7 @@ LAYERS = {
     "_models": 4,
     "_noise": 4,
     "_problem": 5,
+    "_search": 6,
     "_uncertainty": 6,
     "_fit": 7,
     "_design": 8,

@@ -1,12 +1,15 @@
 """One call of `curve_fit` as a task, and its answer in the order of f's parameters."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._fit.curve_inputs import is_covariance
+from varpro_jax._fit.curve_inputs import check_sigma, is_covariance, restricts
 from varpro_jax._fit.formula import Formula, TracedFormula, as_model
+from varpro_jax._jax.inputs import is_traced
 from varpro_jax._jax.namespace import frozen, map_rows, xp
 from varpro_jax._jax.source import Ready, build
 from varpro_jax._jax.trees import Node, static
@@ -48,6 +51,21 @@ class Curve(Node):
         if self.sigma is None or self.is_covariance:
             return None
         return xp.broadcast_to(1 / self.sigma, self.ydata.shape).ravel()
+
+    def with_formula(self, formula: Formula) -> "Curve":
+        """With the model, and with ydata broadcast to what it returns."""
+        ydata, linear, (lower, upper) = self.ydata, np.array(formula.is_linear), self.bounds
+        if ydata.shape != formula.shape:
+            ydata = (jnp if is_traced(ydata) else np).broadcast_to(ydata, formula.shape)
+        if ydata.size < len(linear):
+            raise TypeError(
+                f"The number of func parameters={len(linear)} must not exceed the number of data "
+                f"points={ydata.size}."
+            )
+        if self.sigma is not None:
+            check_sigma(self.sigma, ydata)
+        is_bounded = tuple(restricts(lower[own], upper[own]) for own in (~linear, linear))
+        return dataclasses.replace(self, formula=formula, ydata=ydata, is_bounded=is_bounded)
 
     def inputs(self) -> Inputs:
         linear, (lower, upper) = np.array(self.formula.is_linear), self.bounds

@@ -14,7 +14,8 @@ import scipy.linalg
 
 from varpro_jax._fit import curve_inputs as read
 from varpro_jax._fit.curve import Answer, Curve, answer
-from varpro_jax._fit.formula import Formula, ProbedFormula, TracedFormula
+from varpro_jax._fit.curve_search import solve_with_search
+from varpro_jax._fit.formula import ProbedFormula, TracedFormula
 from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.inputs import (
     as_floats,
@@ -34,6 +35,7 @@ from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import as_count
 from varpro_jax._optimize.status import Status, raise_for_bad_values, raise_for_cause
 from varpro_jax._problem.estimate import diagnose
+from varpro_jax._search.search import require_switch
 from varpro_jax._uncertainty.summary import UNDETERMINED_ADVICE
 
 
@@ -63,22 +65,6 @@ def _noise(loss: Any, f_scale: Any, noise: Noise | None) -> Noise | None:
     return Loss(as_function(LOSSES[loss]), as_floats(f_scale))
 
 
-def _with_formula(curve: Curve, formula: Formula) -> Curve:
-    """With the model, and with ydata broadcast to what it returns."""
-    ydata, linear, (lower, upper) = curve.ydata, np.array(formula.is_linear), curve.bounds
-    if ydata.shape != formula.shape:
-        ydata = (jnp if is_traced(ydata) else np).broadcast_to(ydata, formula.shape)
-    if ydata.size < len(linear):
-        raise TypeError(
-            f"The number of func parameters={len(linear)} must not exceed the number of data "
-            f"points={ydata.size}."
-        )
-    if curve.sigma is not None:
-        read.check_sigma(curve.sigma, ydata)
-    is_bounded = tuple(read.restricts(lower[own], upper[own]) for own in (~linear, linear))
-    return dataclasses.replace(curve, formula=formula, ydata=ydata, is_bounded=is_bounded)
-
-
 def _solve(curve: Curve, with_jacobian: bool) -> Answer:
     source = curve.source()
     raise_for_bad_values(source)
@@ -106,12 +92,12 @@ class _Order(Node):
 def _solve_black_box(curve: Curve, formula: ProbedFormula, with_jacobian: bool) -> Answer:
     with on_host():
         formula.probe(np.abs(curve.ydata).max())
-    found = _solve(_with_formula(curve, formula), with_jacobian)
+    found = _solve(curve.with_formula(formula), with_jacobian)
     with on_host():
         if not any(formula.is_linear) or formula.holds_at(found.parameters):
             return found
     formula.project(())
-    return _solve(_with_formula(curve, formula), with_jacobian)
+    return _solve(curve.with_formula(formula), with_jacobian)
 
 
 class _Memory:
@@ -143,7 +129,7 @@ def _solve_any(f: Any, jac: Any, given: Any, curve: Curve, with_jacobian: bool) 
         memory = _MEMORIES.get(key, _Memory)
     if memory.formula is not None and memory.repeats >= _REPEATS_TO_TRUST:
         with contextlib.suppress(Exception):  # whatever is wrong shows again below
-            found = _solve(_with_formula(curve, memory.formula), with_jacobian)
+            found = _solve(curve.with_formula(memory.formula), with_jacobian)
             if found.status == 0 and _computes(f, xdata, *found.nearby):
                 return found
     try:
@@ -157,7 +143,7 @@ def _solve_any(f: Any, jac: Any, given: Any, curve: Curve, with_jacobian: bool) 
                 f, jac, given, np.clip(start, *curve.bounds), curve.bounds, shape
             )
         return _solve_black_box(dataclasses.replace(curve, xdata=None), probed, with_jacobian)
-    found = _solve(_with_formula(curve, formula), with_jacobian)
+    found = _solve(curve.with_formula(formula), with_jacobian)
     is_repeat = memory.formula is not None and is_same(memory.formula.program, formula.program)
     memory.repeats = memory.repeats + 1 if is_repeat and found.nearby is not None else 0
     memory.formula = formula
@@ -211,6 +197,7 @@ def curve_fit(
     nan_policy: str | None = None,
     maxfev: int | None = None,
     noise: Noise | None = None,
+    search: bool | None = None,
     **others: Any,
 ) -> tuple[Any, ...]:
     """Fit ydata ≈ f(xdata, *p) and return `popt, pcov`, as `scipy.optimize.curve_fit` does.
@@ -236,6 +223,9 @@ def curve_fit(
         nan_policy: "omit" deletes points where xdata or ydata is NaN, in an eager call.
         maxfev: most such evaluations. `max_nfev` is the same.
         noise: a noise model such as `vp.StudentT()`. A `sigma` then gives relative weights.
+        search: True looks for the best minimum, with p0 as one candidate, and False never does.
+            None searches if p0 is not given and the first fit fails or leaves structure in the
+            residual. Under `jit`, `vmap` or `grad`, None does not search, to keep compiling short.
         others: `loss` and `f_scale` give SciPy's robust objectives.
 
     These options cannot change the minimum, and are ignored: `method`, a `jac` that names a kind
@@ -249,6 +239,10 @@ def curve_fit(
     >>> popt, pcov = vp.curve_fit(decay, t, decay(t, 5000, 1.3, 20))
     >>> popt.round(3).tolist()
     [5000.0, 1.3, 20.0]
+    >>> def peak(t, height, centre, width):
+    ...     return height * jnp.exp(-(((t - centre) / width) ** 2))
+    >>> vp.curve_fit(peak, 600 + t, peak(t, 7, 2.5, 0.3))[0].round(3).tolist()
+    [7.0, 602.5, 0.3]
     """
     require_callable(f, "f", "f(xdata, *parameters)")
     maxfev = others.pop("max_nfev", None) or maxfev
@@ -257,6 +251,8 @@ def curve_fit(
     if callable(jac) and others.get("col_deriv"):
         jac = functools.partial(lambda rows, *arguments: np.transpose(rows(*arguments)), jac)
     is_eager = not is_tracing()
+    if search is not None:
+        require_switch(search)
     with jax.enable_x64(is_eager or jax.enable_x64.value):
         given, xdata = xdata, read.read_xdata(xdata)
         ydata, sigma, p0 = map(read.as_numbers, (ydata, sigma, p0))
@@ -286,7 +282,11 @@ def curve_fit(
             if isinstance(given, list | tuple) or is_array(given) or nan_policy == "omit"
             else given
         )
-        found = _solve_any(f, jac, given, curve, bool(full_output))
+        solve = functools.partial(_solve_any, f, jac, given, with_jacobian=bool(full_output))
+        if search or (search is None and p0 is None and is_eager):
+            found = solve_with_search(solve, f, jac, given, curve, always=bool(search))
+        else:
+            found = solve(curve)
     if is_traced(found.status):
         success = found.status == Status.CONVERGED
         found, message = found._replace(parameters=jnp.where(success, found.parameters, np.nan)), ""

@@ -1,12 +1,13 @@
 """`fit`."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
 from varpro_jax._fit.result import Fit
 from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import on_host
-from varpro_jax._jax.running import run
+from varpro_jax._jax.running import run, to_device
 from varpro_jax._jax.source import Built, Ready, build
 from varpro_jax._jax.trees import Packed
 from varpro_jax._optimize.constraints import Constraint
@@ -17,6 +18,9 @@ from varpro_jax._problem.black_box import BlackBox
 from varpro_jax._problem.estimate import Inputs, diagnose, estimate, fit_task
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.prior import Prior
+from varpro_jax._search.record import Record
+from varpro_jax._search.search import require_switch, search
+from varpro_jax._search.thinning import Sample, Thinned
 
 
 def kept_at(built: Built, x: PyTree) -> Built:
@@ -32,6 +36,17 @@ def kept_at(built: Built, x: PyTree) -> Built:
     return Built(built.inputs, Ready(dataclasses.replace(task, problem=problem)))
 
 
+def _with_best_start(inputs: Inputs) -> tuple[Inputs, Record]:
+    source, thinned = build(fit_task, inputs).source, None
+    raise_for_bad_values(source)
+    if sample := Sample.of(inputs.objective.y):
+        with contextlib.suppress(Exception):  # the model may have arrays of the full length
+            part = inputs._replace(objective=sample.take(inputs.objective))
+            thinned = Thinned(build(fit_task, part).source, sample)
+    found = search(source, thinned)
+    return inputs._replace(x0=found.x), to_device(found.record)
+
+
 def fit(
     model: Any,
     x0: PyTree,
@@ -43,6 +58,8 @@ def fit(
     constraint: Constraint | None = None,
     solver: Solver | None = None,
     nan_policy: NanPolicy = "raise",
+    *,
+    search: bool = False,
 ) -> Fit:
     """Fit y ≈ model(x, args) by maximum likelihood, with the nuisance parameters projected out.
 
@@ -65,6 +82,8 @@ def fit(
         constraint: a set that x must stay in, such as a `vp.Box`.
         solver: None chooses by structure and size.
         nan_policy: "raise" refuses a NaN in y, and "omit" deletes that point.
+        search: True returns the best minimum that a search finds. x0 then gives the structure and
+            one candidate, which wins a tie. The derivative is that of the final local fit.
 
     Called eagerly, it raises ValueError for bad input and gives a `vp.ConvergenceWarning` if the
     solve fails. In compiled code it only sets the status.
@@ -75,9 +94,12 @@ def fit(
     (True, 0.6931)
     """
     reduced = objective(model, y, args, noise, weights, prior, nan_policy)
-    built = build(fit_task, Inputs(reduced, as_floats(x0), constraint, solver))
+    inputs, record = Inputs(reduced, as_floats(x0), constraint, solver), None
+    if require_switch(search):
+        inputs, record = _with_best_start(inputs)
+    built = build(fit_task, inputs)
     source = built.source
     raise_for_bad_values(source)
     found = run(estimate, source, before_compiling=lambda: raise_for_cause(source, Task.diagnose))
     report(found.status, found.steps, source, lambda task: diagnose(task, found.x, found.status))
-    return Fit(*found, Packed.of(kept_at(built, found.x)))
+    return Fit(*found, Packed.of(kept_at(built, found.x)), record)

@@ -14,6 +14,7 @@ import numpy as np
 
 from varpro_jax._fit.batch import Batch, Rows, all_fits, merged
 from varpro_jax._fit.fit import kept_at
+from varpro_jax._fit.rescue import with_failures_searched
 from varpro_jax._fit.result import Fit
 from varpro_jax._fit.workers import run_in_chunks
 from varpro_jax._jax.inputs import PyTree, as_floats, is_array, is_traced
@@ -32,6 +33,7 @@ from varpro_jax._problem.estimate import Inputs, estimate, fit_task
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.prior import Prior
+from varpro_jax._search.search import require_switch
 
 _BATCHABLE = ("model", "x0", "args", "noise", "weights", "prior", "constraint")
 _NAMES = {"y": "ys"}
@@ -201,6 +203,7 @@ def fit_many(
     chunk_size: int | None = None,
     progress: bool | Callable[[int, int], Any] = False,
     mesh: jax.sharding.Mesh | None = None,
+    search: bool = False,
 ) -> Fit:
     """`vp.fit(model, x0, ys[i], ...)` for every i, as one `Fit` with the fits along axis 0.
 
@@ -215,6 +218,7 @@ def fit_many(
         chunk_size: how many fits are in working memory at once, per core. None chooses by size.
         progress: True writes a count to standard error, and a function gets `(done, total)`.
         mesh: a `jax.sharding.Mesh` whose devices share the fits.
+        search: True searches, as `vp.fit` does, for each fit that failed.
 
     The other arguments are those of `vp.fit`.
 
@@ -232,5 +236,12 @@ def fit_many(
     reduced = objective(model, ys, args, noise, weights, prior, nan_policy)
     split = split_inputs(Inputs(reduced, as_floats(x0), constraint, solver), ["y", *names])
     fits = fit_batch(split, chunk_size, progress, mesh)
+
+    def fit_from(starts: PyTree) -> Fit:
+        own = split_inputs(Inputs(reduced, starts, constraint, solver), ["y", "x0", *names])
+        return fit_batch(own, chunk_size, False, mesh)
+
+    if require_switch(search):
+        fits = with_failures_searched(fits, fit_from)
     _report(fits)
     return fits

@@ -22,6 +22,7 @@ from varpro_jax._optimize.status import report
 from varpro_jax._problem.estimate import Inputs, diagnose
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.prior import Prior
+from varpro_jax._search.candidates import within
 
 
 class Multistart(eqx.Module):
@@ -58,9 +59,7 @@ def _starts(bounds: Box, dtype: Any, count: int, seed: Array) -> tuple[PyTree, A
     strata = jnp.broadcast_to(jnp.arange(count, dtype=lower.dtype)[:, None], (count, len(lower)))
     strata = jax.random.permutation(first, strata, independent=True)
     shares = (strata + jax.random.uniform(second, strata.shape, lower.dtype)) / count
-    decades = (lower > 0) & (upper >= 100 * lower)
-    starts = jnp.where(decades, lower * (upper / lower) ** shares, lower + shares * (upper - lower))
-    return jax.vmap(plain.unravel)(starts), upper - lower
+    return jax.vmap(plain.unravel)(within(shares, lower, upper)), upper - lower
 
 
 @compiled

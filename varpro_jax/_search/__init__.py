@@ -1,0 +1,1 @@
+"""The search for a start: candidates from the data, judged and improved in bulk."""

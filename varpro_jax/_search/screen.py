@@ -1,0 +1,343 @@
+"""The projected residuals of many candidates at once.
+
+Candidates are judged by weighted least squares with fixed weights, whatever the noise model is.
+That needs no inner iteration, so a thousand of them cost as much as ten steps of the solver.
+Whatever the model is linear in is projected out, even where the user did not declare it.
+"""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from varpro_jax._data import Arrays, Metric
+from varpro_jax._jax import interpreter
+from varpro_jax._jax.cache import Cache
+from varpro_jax._jax.namespace import in_jax, map_rows, xp
+from varpro_jax._jax.program import trace_once
+from varpro_jax._jax.running import canonical, signature
+from varpro_jax._jax.trees import Node, Packed, static
+from varpro_jax._linalg.dense import (
+    abs_squared,
+    adjoint,
+    as_real_vector,
+    diagonal,
+    epsilon,
+    identity,
+    matmul,
+)
+from varpro_jax._linalg.factorizations import inverse_cholesky
+from varpro_jax._models.golub_pereyra import Terms
+from varpro_jax._models.linearity import linear_entries
+from varpro_jax._models.plain import NoCoefficients
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._problem.black_box import BlackBox
+from varpro_jax._problem.forward import Forward
+
+_ENTRIES_IN_CACHE = 2**14  # of the residuals that are evaluated together
+_MOST_ROWS = 128
+_EXPECTED_ROWS = 20_000  # in one search
+
+
+class _System(NamedTuple):
+    """A whitened linear problem. Without columns, the target is the residual."""
+
+    columns: Array | None  # (p, n)
+    target: Array  # (m, n)
+
+
+def _solved(system: _System, bounds: tuple[Array, Array] | None) -> tuple[Array, Array]:
+    """The coefficients (b, m, p) and residuals (b, m, n) of a batch of systems.
+
+    Most candidates have columns that nearly coincide or vanish. A slight ridge deals with those at
+    a fraction of the cost of finding the rank, and a second pass removes its bias from the others.
+    """
+    columns, target = system
+    assert columns is not None
+    gram = matmul(columns, adjoint(columns))
+    unit, eps = identity(gram.shape[-1], gram.dtype), epsilon(gram)
+    squares = diagonal(gram).real
+    is_finite = xp.all(xp.isfinite(squares), axis=1)[:, None, None]
+    scale = xp.where(squares > np.finfo(gram.dtype).tiny / eps, squares**-0.5, 0)[:, None, :]
+
+    def correction(residual: Array, scale: Array, root: Array) -> Array:
+        overlaps = matmul(residual, adjoint(columns)) * scale
+        return matmul(matmul(overlaps, adjoint(root)), root) * scale
+
+    def factor(scale: Array) -> Array:
+        scaled = xp.where(is_finite, gram * scale * adjoint(scale), 0)
+        return inverse_cholesky(scaled + 16 * len(unit) * eps * unit)
+
+    root = factor(scale)
+    coef = correction(target, scale, root)
+    for _ in range(1 if bounds is None else 2):
+        if bounds is not None:  # hold what has left its bounds, and solve for the others again
+            allowed = xp.clip(coef, *bounds)
+            coef, scale = allowed, xp.where(allowed == coef, scale, 0)
+            root = factor(scale)
+        coef = coef + correction(target - matmul(coef, columns), scale, root)
+    coef = coef if bounds is None else xp.clip(coef, *bounds)
+    return coef, xp.where(is_finite, target - matmul(coef, columns), np.nan)
+
+
+def _flat_features(forward: Forward, x: Array) -> Array:
+    return as_real_vector(forward.program(forward.coordinates.unravel(x)))
+
+
+class Screen(Node):
+    """A fit as a map from its nonlinear parameters, in the user's units, to a real vector."""
+
+    problem: Any
+    region: Region
+    metrics: list[Metric]
+    targets: Arrays
+    prior_weight: Any
+    is_linear: tuple[bool, ...] = static()  # for each entry of x
+
+    @classmethod
+    def of(cls, problem: Any, region: Region) -> "Screen":
+        unit, likelihood = problem.coordinates.unit, problem.nuisance.likelihood
+        is_linear = (False,) * unit.size
+        is_plain = isinstance(problem.nuisance.linear, NoCoefficients) and problem.prior is None
+        if is_plain and isinstance(problem.forward, Forward) and region.is_box:
+            found = linear_entries(trace_once(_flat_features, problem.forward, unit).code, 1)
+            is_linear = is_linear if all(found) else found
+        targets = [dataset.y for dataset in likelihood.datasets]
+        weight = xp.full((), likelihood.one_level is None, unit.dtype)
+        return cls(problem, region, likelihood.first_metrics(), targets, weight, is_linear)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it has the same minima as the fit."""
+        likelihood = self.problem.nuisance.likelihood
+        return likelihood.is_constant and (self.problem.prior is None or not likelihood.one_level)
+
+    def reweighted(self, x: Array) -> "Screen":
+        """With the weights that the noise model gives to the residual of this candidate."""
+        problem, nuisance = self.problem, self.problem.nuisance
+        features = problem.masked(problem.forward(self.completed(x[None])[0]))
+        theta = nuisance.solve(features, nuisance.first())[0]
+        if level := nuisance.likelihood.one_level:
+            weight = xp.sqrt(level.variance(nuisance.misfit(features, theta)))
+            return dataclasses.replace(self, prior_weight=weight)
+        residual = nuisance.residual(features, theta.coef)
+        metrics, targets = nuisance.likelihood.working(residual, theta.noise)
+        return dataclasses.replace(self, metrics=metrics, targets=targets)
+
+    def nonlinear(self, x: Array) -> Array:
+        return x[np.flatnonzero(~np.array(self.is_linear))]
+
+    @functools.cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        unit = self.problem.coordinates.unit
+        box = self.region if self.region.is_box else Region()
+        return box.project(-np.inf * unit) * unit, box.project(np.inf * unit) * unit
+
+    @functools.cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """On the nonlinear parameters."""
+        return self.nonlinear(self._limits[0]), self.nonlinear(self._limits[1])
+
+    @functools.cached_property
+    def entries(self) -> int:
+        """How many real numbers a residual has, about."""
+        return sum(d.parts * d.y.size for d in self.problem.observations.datasets)
+
+    @functools.cached_property
+    def rounding(self) -> Array:
+        """A sum of squares below which a fit counts as exact."""
+        white = [m.whiten(y) for m, y in zip(self.metrics, self.targets, strict=True)]
+        return (100 * epsilon(white[0])) ** 2 * abs_squared(as_real_vector(white)).sum()
+
+    def _merged(self, x: Array, linear: Array) -> Array:
+        order = np.argsort(np.argsort(self.is_linear, kind="stable"))
+        return xp.concatenate([x, linear], axis=-1)[..., order]
+
+    def completed(self, rows: Array) -> Array:
+        """The candidates in the solver's coordinates, with their best linear parameters."""
+        unit = self.problem.coordinates.unit
+        if any(self.is_linear):
+            rows = self._merged(rows, self._in_chunks(lambda coef, _: coef[:, 0], rows))
+        return map_rows(self.region.project, rows / unit)
+
+    def _whitened(self, values: Arrays) -> Array:
+        triples = zip(self.metrics, values, self.targets, strict=True)
+        return as_real_vector([m.whiten(v.astype(y.dtype)) for m, v, y in triples])
+
+    @functools.cached_property
+    def _has_plain_bases(self) -> bool:
+        """Whether each dataset has one basis of its own, with nothing but bounds to mind."""
+        linear, shapes = self.problem.nuisance.linear, self.problem.forward.shapes
+        restrictions = getattr(linear, "restrictions", [])
+        if len(restrictions) != len(shapes):
+            return False
+        for terms, limits, metric, y in zip(
+            shapes, restrictions, self.metrics, self.targets, strict=True
+        ):
+            by_row = np.shape(metric.weights)[1:] in ((), (1,)) and metric.mixing is None
+            if not isinstance(terms, Terms) or terms.basis.ndim > 2:
+                return False
+            if limits.penalty is not None or metric.operator is not None:
+                return False
+            if y.ndim > 1 and not (by_row and limits.lower is None):
+                return False
+        return True
+
+    def _systems(self, x: Array) -> list[_System]:
+        problem, unit = self.problem, self.problem.coordinates.unit
+        if any(self.is_linear):
+            units = np.eye(sum(self.is_linear), dtype=x.dtype)
+            offset, push = jax.linearize(
+                lambda linear: problem.masked(problem.forward(self._merged(x, linear) / unit)),
+                0 * units[0],
+            )
+            target = self._whitened([y - f for y, f in zip(self.targets, offset, strict=True)])
+            return [_System(xp.stack([self._whitened(push(row)) for row in units]), target[None])]
+        z = x / unit if self.region.is_box else self.region.project(x / unit)
+        features = problem.masked(problem.forward(z))
+        if self._has_plain_bases:
+            systems = list(map(_basis_system, features, self.targets, self.metrics))
+        else:
+            projection = problem.nuisance.linear.project(features, self.targets, self.metrics)
+            systems = [_System(None, as_real_vector(projection.residual)[None])]
+        if problem.prior is not None:
+            systems.append(_System(None, self.prior_weight * problem.prior(z)[None]))
+        return systems
+
+    def _coef_bounds(self, index: int) -> tuple[Array, Array] | None:
+        if any(self.is_linear):
+            own = np.flatnonzero(self.is_linear)
+            return None if self.region.is_whole else (self._limits[0][own], self._limits[1][own])
+        limits = self.problem.nuisance.linear.restrictions[index]
+        return None if limits.lower is None else (limits.lower, limits.upper)
+
+    @functools.cached_property
+    def _chunk(self) -> int:
+        return min(max(_ENTRIES_IN_CACHE // self.entries, 1), _MOST_ROWS)
+
+    @functools.cached_property
+    def _all_systems(self) -> Callable[[Array], list[_System]]:
+        if not xp.on_host:
+            return jax.vmap(self._systems)
+        if isinstance(self.problem.forward, BlackBox):
+            return self._one_by_one
+        return _steady_kernel(self, self._chunk)
+
+    def _one_by_one(self, rows: Array) -> list[_System]:
+        """A black box may refuse a value, or warn of one, that only a search would try."""
+        found: list[Any] = []
+        with warnings.catch_warnings(action="ignore"):
+            for row in rows:
+                try:
+                    found.append(self._systems(row))
+                except Exception:
+                    found.append(self._refused)
+        return [
+            _System(*(None if own[0] is None else np.stack(own) for own in zip(*each, strict=True)))
+            for each in zip(*found, strict=True)
+        ]
+
+    @functools.cached_property
+    def _refused(self) -> list[_System]:
+        problem = dataclasses.replace(self.problem, forward=_Blank(self.problem.forward.shapes))
+        systems = dataclasses.replace(self, problem=problem)._systems(problem.coordinates.unit)
+        return jax.tree.map(lambda values: np.full_like(values, np.nan), systems)
+
+    def _in_chunks(self, summarize: Callable[..., Any], rows: Array, *others: Array) -> Any:
+        """`summarize(coefficients, residuals, *others)` of the rows, a cacheful at a time."""
+
+        def evaluate(rows: Array, *others: Array) -> Any:
+            coef, residuals = None, []
+            for index, system in enumerate(self._all_systems(rows)):
+                residual = system.target
+                if system.columns is not None:
+                    coef, residual = _solved(system, self._coef_bounds(index))
+                residuals.append(residual)
+            return summarize(coef, as_real_vector(residuals, 1), *others)
+
+        count, size = len(rows), self._chunk
+        if xp.on_host:
+            parts = [
+                evaluate(*(own[first : first + size] for own in (rows, *others)))
+                for first in range(0, count, size)
+            ]
+            return jax.tree.map(lambda *own: np.concatenate(own), *parts)
+        size = min(size, count)
+        index = np.arange(-(-count // size) * size).reshape(-1, size) % count
+        found = map_rows(evaluate, *(own[index] for own in (rows, *others)), together=False)
+        return jax.tree.map(lambda own: own.reshape(-1, *own.shape[2:])[:count], found)
+
+    def map(self, summarize: Callable[..., Any], rows: Array, *others: Array) -> Any:
+        """`summarize(residuals, *others)` for candidates (..., k), with `others` of shape (...)."""
+        shape = rows.shape[:-1]
+        found = self._in_chunks(
+            lambda _, *inputs: summarize(*inputs),
+            rows.reshape(-1, rows.shape[-1]),
+            *(own.ravel() for own in others),
+        )
+        return jax.tree.map(lambda own: own.reshape(*shape, *own.shape[1:]), found)
+
+    def residuals(self, rows: Array) -> Array:
+        return self.map(lambda residuals: residuals, rows)
+
+    def values(self, rows: Array) -> Array:
+        return self.map(squares_of, rows)
+
+
+def squares_of(residuals: Array) -> Array:
+    """The sum along the last axis, which is infinite for a residual that is not finite."""
+    squares = xp.einsum("...i,...i->...", residuals, residuals)
+    return xp.where(xp.isnan(squares), np.inf, squares)
+
+
+class _Blank(NamedTuple):
+    shapes: Any
+
+    def __call__(self, z: Array) -> Any:
+        return self.shapes
+
+
+def _basis_system(terms: Terms, y: Array, metric: Metric) -> _System:
+    target = y if terms.offset is None else y - terms.offset_like(y.ndim)
+    basis = terms.basis.astype(y.dtype)
+    if y.ndim == 1:
+        return _System(metric.whiten(basis.T), metric.whiten(target)[None])
+    return _System(metric.whiten(basis).T, metric.whiten(target).T)
+
+
+_KERNELS: Cache[Any] = Cache(32)
+
+
+def _steady_kernel(screen: Screen, size: int) -> Callable[[Array], list[_System]]:
+    """The systems of up to `size` candidates, on the host.
+
+    A `kernel` moves from NumPy to XLA once it has run for long enough. That changes its rounding,
+    which could send a second search to another minimum. So here the choice is made once.
+    """
+    packed = Packed.of(screen)
+    leaves = [canonical(leaf) for leaf in packed.dynamic]
+
+    def make() -> tuple[Any, Any]:
+        def systems(rows: Array, *leaves: Array) -> list[_System]:
+            return jax.vmap(Packed(leaves, packed.static).unpack()._systems)(rows)
+
+        rows = np.tile(screen.bounds[0], (size, 1))
+        with in_jax():
+            closed, shapes = jax.make_jaxpr(systems, return_shape=True)(rows, *leaves)
+        cost = interpreter.cost(closed)
+        if cost.has_costly or cost.uncovered or cost.seconds * _EXPECTED_ROWS / size > 2:
+            return interpreter.Executable(closed).compile_at_once(), jax.tree.structure(shapes)
+        return interpreter.interpreted(closed), jax.tree.structure(shapes)
+
+    run, structure = _KERNELS.get((signature(packed), size), make)
+
+    def call(rows: Array) -> list[_System]:
+        padded = rows[np.arange(size) % len(rows)]
+        return structure.unflatten(own[: len(rows)] for own in run(padded, *leaves))
+
+    return call

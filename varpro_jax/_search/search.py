@@ -1,0 +1,199 @@
+"""From a task to the best start for it.
+
+The exploration gives a few leaders. Each is finished by the fit's own solver, under its own noise
+model, and so is the given start. The lowest wins, and the given start wins a tie.
+"""
+
+import dataclasses
+import inspect
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.inputs import PyTree, is_array
+from varpro_jax._jax.namespace import frozen, map_rows, while_loop, xp
+from varpro_jax._jax.running import can_use_host, compiled, is_host_only, run_on_host
+from varpro_jax._jax.trees import Packed, take
+from varpro_jax._linalg.coordinates import SMALL
+from varpro_jax._linalg.dense import epsilon, positive_or
+from varpro_jax._optimize.loop import Task
+from varpro_jax._optimize.status import Status
+from varpro_jax._problem.black_box import BlackBox
+from varpro_jax._problem.forward import Forward
+from varpro_jax._search.candidates import Axis, pool, predictors_among
+from varpro_jax._search.explore import LEADERS, Explorer, is_same_value, plainest
+from varpro_jax._search.record import Record
+from varpro_jax._search.screen import Screen
+from varpro_jax._search.thinning import Thinned
+
+_FINALISTS = 4
+_FINAL_STEPS = 100
+# A minimum fits nearly as well if its log-likelihood is lower by less than this.
+_NEARLY = 3.0
+
+
+class Found(NamedTuple):
+    x: PyTree  # where to start the fit
+    coef: PyTree
+    record: Record
+
+
+class _End(NamedTuple):
+    x: Array  # in the user's units
+    theta: Any
+    value: Array
+    slack: Array  # values that differ by less are the same
+    is_minimum: Array
+
+
+def require_switch(search: Any) -> bool:
+    if not isinstance(search, bool | np.bool_):
+        raise TypeError(f"search must be True or False, got {search!r}.")
+    return bool(search)
+
+
+def _captured(model: Any) -> list[Any]:
+    """What the functions of a black box read besides their arguments."""
+    found = [getattr(getattr(model, "formula", None), "xdata", None), model]
+    for name in ("function", "basis", "offset"):
+        function = inspect.unwrap(getattr(model, name, None))  # type: ignore[arg-type]
+        if inspect.isfunction(function):
+            variables = inspect.getclosurevars(function)
+            values = *variables.nonlocals.values(), *variables.globals.values()
+            found += [value for value in values if is_array(value)]
+    return found
+
+
+def _axes(problem: Any) -> list[Axis]:
+    """The predictors are whatever vectors the model takes or has captured."""
+    forward, y = problem.forward, problem.observations.datasets[0].y
+    if isinstance(forward, Forward):
+        inputs = forward.program
+    elif isinstance(forward, BlackBox):
+        inputs = forward.args, _captured(forward.model)
+    else:
+        inputs = problem.measured.given
+    lengths = {n for d in problem.observations.datasets for n in (d.y.size, *d.y.shape)}
+    predictors = predictors_among(inputs, lengths) or [np.linspace(0, 1, max(y.size, 2))]
+    return [Axis.of(xp.asarray(predictor), y) for predictor in predictors]
+
+
+def _explored(task: Task, start: Array) -> tuple[Array, Array, Array]:
+    """The finalists in the user's units, how many descents reached the first, and of how many."""
+    problem: Any = task.problem
+    screen, axes = Screen.of(problem, task.region), _axes(problem)
+    start = screen.nonlinear(start)
+    size = xp.max(xp.stack([xp.max(xp.abs(d.y)) for d in problem.observations.datasets]))
+    candidates = pool(axes, positive_or(size, 1), start, *screen.bounds)
+    seeds = xp.concatenate([start[None], candidates.values[1:LEADERS]])
+    finalists, tried = [], np.int32(0)
+    for is_last in (True,) if screen.is_exact else (False, True):
+        explorer = Explorer.of(screen, candidates)
+        leaders, ends, rounds, _ = explorer.run(seeds)
+        tried = tried + 2 * explorer.chains * rounds
+        reached = xp.sum(is_same_value(ends, leaders.value[0], screen), dtype=np.int32)
+        seeds = plainest(screen, leaders, start, [axis.spacing for axis in axes[:2]]).x
+        finalists.insert(0, screen.completed(seeds[:_FINALISTS]))
+        if not is_last:  # outliers and unequal noise may have misled the first pass
+            screen = screen.reweighted(seeds[0])
+    return xp.concatenate(finalists) * problem.coordinates.unit, xp.maximum(reached, 1), tried
+
+
+def _started_at(task: Task, x: Array) -> Task:
+    """The task from another start, in units that suit it wherever those can be changed."""
+    problem: Any = task.problem
+    old = problem.coordinates
+    if not (task.region.is_box and isinstance(problem.forward, Forward | BlackBox)):
+        return dataclasses.replace(task, start=x / old.unit)
+    new = old.rescaled(x)
+    region = jax.tree.map(lambda bound: bound * old.unit / new.unit, task.region)
+
+    def converted(part: Any) -> Any:
+        return None if part is None else dataclasses.replace(part, coordinates=new)
+
+    problem = dataclasses.replace(
+        converted(problem), forward=converted(problem.forward), prior=converted(problem.prior)
+    )
+    return Task(problem.within(region), region, task.solver, x / new.unit, task.warm)
+
+
+def _finished(task: Task, x: Array, most_steps: Any) -> _End:
+    task = _started_at(task, x)
+    first = task.begin()
+    try:
+        end = while_loop(lambda s: s.running & (s.steps < most_steps), task.advance, first)
+    except Exception:  # a black box may refuse to go where this start leads
+        if not isinstance(getattr(task.problem, "forward", None), BlackBox):
+            raise
+        end = first
+    best, point = end.best, end.point
+    slack = 4 * point.rounding + epsilon(x) ** 0.5 / 16 * point.size
+    value = xp.where(xp.isnan(best.value), np.inf, best.value)
+    x = best.x * task.problem.coordinates.unit
+    return _End(x, best.warm, value, positive_or(slack, 0), best.status == Status.CONVERGED)
+
+
+def _winner(ends: _End, scores: Array) -> Array:
+    """The first of the lowest. A true minimum is preferred to a slope that is hardly lower."""
+
+    def is_as_low_as(index: Array) -> Array:
+        return ends.value <= ends.value[index] + xp.minimum(ends.slack, ends.slack[index])
+
+    lowest = xp.argmin(ends.value)
+    is_near = (scores <= scores[lowest] + _NEARLY) | is_as_low_as(lowest)
+    is_fit = ends.is_minimum & is_near & is_as_low_as(xp.asarray(0))
+    is_fit = is_fit | ~xp.any(is_fit)
+    return xp.argmax(is_fit & is_as_low_as(xp.argmin(xp.where(is_fit, ends.value, np.inf))))
+
+
+def _search(source: Any, thinned: Thinned | None, reached: Any) -> Found:
+    task: Any = frozen(source)()
+    problem, coordinates = task.problem, task.problem.coordinates
+    start = task.start * coordinates.unit
+    if start.size > SMALL:
+        raise ValueError(
+            f"A search takes at most {SMALL} nonlinear parameters, but x0 has {start.size}. "
+            "Declare the linear ones with vp.Separable, or give a start and search=False."
+        )
+    rows, hits, tried = start[None], np.int32(1), np.int32(0)
+    if start.size:
+        finalists, hits, tried = _explored(task if thinned is None else thinned.source(), start)
+        if thinned is not None and not thinned.agrees(problem, finalists[0]):
+            finalists, hits, tried = _explored(task, start)
+        rows = xp.concatenate([rows if reached is None else reached[None], finalists])
+    steps = np.full(len(rows), _FINAL_STEPS, np.int32)
+    steps[0] = np.iinfo(np.int32).max  # the start gets all that the solver allows
+    ends = map_rows(lambda *own: _finished(task, *own), rows, steps, together=False)
+    scores = map_rows(problem.reported_value, ends.value)
+    winner = _winner(ends, scores)
+    best = take(ends, winner)
+
+    gaps = scores - scores[winner]
+    is_other = xp.abs(ends.value - best.value) > 100 * (best.slack + ends.slack)
+    is_rival = ends.is_minimum & is_other & (gaps < _NEARLY)
+    rival = xp.argmin(xp.where(is_rival, gaps, np.inf))
+    # If the exploration missed the winner, then only the start or one finalist reached it.
+    is_explored = ~is_other[min(1, len(rows) - 1)]
+    record = Record(
+        tried=xp.int32(tried + 1),
+        reached=xp.where(is_explored & (tried > 0), hits + ~is_other[0], 1).astype(np.int32),
+        is_from_start=winner == 0,
+        rival=ends.x[rival],
+        rival_gap=xp.where(is_rival[rival], gaps[rival], np.nan).astype(start.dtype),
+    )
+    x = coordinates.unravel(xp.where((winner == 0) & (reached is None), start, best.x))
+    return Found(x, best.theta.coef, record)
+
+
+def search(source: Any, thinned: Thinned | None = None, reached: Any = None) -> Found:
+    """Search for the task of a source, exploring a sample of its data if one is given.
+
+    `reached` is where the fit from the start has got to. An eager search never moves to XLA,
+    whose rounding differs, so that it always takes the same path.
+    """
+    inputs = source, thinned, reached
+    if can_use_host(Packed.of(inputs).dynamic) or is_host_only(Packed.of(source)):
+        return run_on_host(_search, *inputs)
+    return compiled(_search)(source, None, reached)

@@ -1,0 +1,35 @@
+"""Whether a residual looks like noise, or a better minimum may exist."""
+
+from typing import Any
+
+import numpy as np
+
+from varpro_jax._search.candidates import predictors_among
+
+
+def _is_patterned(residual: np.ndarray) -> bool:
+    """Whether neighbours agree, or one frequency stands out. Noise does so in about 1 of 500."""
+    count, squares = len(residual), np.vdot(residual, residual).real
+    correlation = np.vdot(residual[:-1], residual[1:]).real / squares
+    if correlation > min(3 / count**0.5, 0.4):
+        return True
+    power = np.abs(np.fft.fft(residual)) ** 2 / squares
+    return bool(power.max() > np.log(count) + 7)
+
+
+def leaves_structure(residual: Any, data: Any, xdata: Any, parameters: int) -> bool:
+    """From the whitened residual and the data whitened alike, with their mean removed."""
+    unit = np.abs(residual).max()
+    residual, data = residual / unit, data / unit
+    squares, total = np.vdot(residual, residual).real, np.vdot(data, data).real
+    spare = len(residual) - parameters
+    # With many parameters to try, a fit to noise alone would explain about this much.
+    if (total - squares) * spare < (10 + 4 * parameters) * squares:
+        return True
+    if spare < 20 and squares > 0.05 * total:  # too few points to show a pattern
+        return True
+    predictors = predictors_among(xdata, {len(residual)})
+    orders = [np.argsort(own, kind="stable") for own in predictors if len(own) == len(residual)]
+    if len(orders) != 1:
+        orders.append(np.arange(len(residual)))
+    return any(_is_patterned(residual[order]) for order in orders)
