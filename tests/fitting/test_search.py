@@ -18,12 +18,12 @@ NOISE = 0.02 * np.random.default_rng(0).normal(size=T.size)
 TRUTH = np.array([3.0, 606.5, 0.4, 1.0])
 
 
-def peak(t, height, centre, width, floor, exp=jnp.exp):
+def peak(t, height, centre, width, floor, *, exp=jnp.exp):
     return height * exp(-(((t - centre) / width) ** 2)) + floor
 
 
 def numpy_peak(t, height, centre, width, floor):
-    return peak(np.asarray(t), height, centre, width, floor, np.exp)
+    return peak(np.asarray(t), height, centre, width, floor, exp=np.exp)
 
 
 def basis(x, t):
@@ -113,7 +113,7 @@ def test_a_model_that_refuses_the_start_and_other_values():
 @pytest.mark.parametrize("exp", [jnp.exp, np.exp])
 def test_a_plain_model_that_captures_its_predictor(exp):
     def model(x, _):
-        return peak(T, x["height"], x["centre"], x["width"], x["floor"], exp)
+        return peak(T, x["height"], x["centre"], x["width"], x["floor"], exp=exp)
 
     names = "height", "centre", "width", "floor"
     fit = vp.fit(model, dict.fromkeys(names, 1.0), Y, search=True)

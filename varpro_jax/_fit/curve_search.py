@@ -63,7 +63,22 @@ def _probed(f: Any, jac: Any, given: Any, curve: Curve) -> ProbedFormula:
             failure = failure or error
     if failure and not formulas:
         raise failure
-    return max(formulas, key=lambda formula: (sum(formula.is_linear), -len(formula.ignored)))
+    formulas.sort(key=lambda formula: (-sum(formula.is_linear), len(formula.ignored)))
+    for formula in formulas:
+        if _mostly_holds(formula, points):
+            return formula
+    formulas[0].project(())
+    return formulas[0]
+
+
+def _mostly_holds(formula: ProbedFormula, points: list[Any]) -> bool:
+    """Whether it is linear elsewhere too. Overflow may spoil the test at a few points."""
+    verdicts = []
+    for point in points:
+        with contextlib.suppress(Exception):
+            if np.isfinite(formula.values(point)).all():
+                verdicts.append(formula.holds_at(point))
+    return sum(verdicts) >= 0.85 * len(verdicts)
 
 
 def _formula(f: Any, jac: Any, given: Any, curve: Curve) -> Formula:

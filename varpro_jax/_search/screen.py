@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Metric
+from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax import interpreter
 from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.namespace import in_jax, map_rows, xp
@@ -116,6 +116,18 @@ class Screen(Node):
         """Whether it has the same minima as the fit."""
         likelihood = self.problem.nuisance.likelihood
         return likelihood.is_constant and (self.problem.prior is None or not likelihood.one_level)
+
+    def guarded(self) -> "Screen":
+        """With the weights that the noise model gives to the data's distance from their median.
+
+        Plain least squares would spend a narrow peak on each outlier.
+        """
+        likelihood = self.problem.nuisance.likelihood
+        if likelihood.is_constant or not isinstance(self.problem.forward, Forward | BlackBox):
+            return self
+        residual = [dataset.y - _typical(dataset) for dataset in likelihood.datasets]
+        noise, _ = likelihood.estimate(residual, likelihood.first_theta())
+        return dataclasses.replace(self, metrics=likelihood.working(residual, noise)[0])
 
     def reweighted(self, x: Array) -> "Screen":
         """With the weights that the noise model gives to the residual of this candidate."""
@@ -293,6 +305,15 @@ def squares_of(residuals: Array) -> Array:
     """The sum along the last axis, which is infinite for a residual that is not finite."""
     squares = xp.einsum("...i,...i->...", residuals, residuals)
     return xp.where(xp.isnan(squares), np.inf, squares)
+
+
+def _typical(dataset: Dataset) -> Array:
+    """The median, unless that is zero, which noise that grows with the signal cannot have."""
+    if np.iscomplexobj(dataset.y):
+        return xp.mean(dataset.y)
+    values = xp.where(dataset.present, dataset.y, np.nan)
+    median = xp.nanmedian(values)
+    return xp.where(median == 0, xp.nanmean(values), median)
 
 
 class _Blank(NamedTuple):

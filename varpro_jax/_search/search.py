@@ -83,7 +83,7 @@ def _axes(problem: Any) -> list[Axis]:
 def _explored(task: Task, start: Array) -> tuple[Array, Array, Array]:
     """The finalists in the user's units, how many descents reached the first, and of how many."""
     problem: Any = task.problem
-    screen, axes = Screen.of(problem, task.region), _axes(problem)
+    screen, axes = Screen.of(problem, task.region).guarded(), _axes(problem)
     start = screen.nonlinear(start)
     size = xp.max(xp.stack([xp.max(xp.abs(d.y)) for d in problem.observations.datasets]))
     candidates = pool(axes, positive_or(size, 1), start, *screen.bounds)
@@ -96,7 +96,7 @@ def _explored(task: Task, start: Array) -> tuple[Array, Array, Array]:
         reached = xp.sum(is_same_value(ends, leaders.value[0], screen), dtype=np.int32)
         seeds = plainest(screen, leaders, start, [axis.spacing for axis in axes[:2]]).x
         finalists.insert(0, screen.completed(seeds[:_FINALISTS]))
-        if not is_last:  # outliers and unequal noise may have misled the first pass
+        if not is_last:  # the first pass could only guess the weights
             screen = screen.reweighted(seeds[0])
     return xp.concatenate(finalists) * problem.coordinates.unit, xp.maximum(reached, 1), tried
 
@@ -119,14 +119,35 @@ def _started_at(task: Task, x: Array) -> Task:
     return Task(problem.within(region), region, task.solver, x / new.unit, task.warm)
 
 
+def _refusals(task: Any) -> tuple[type[Exception], ...]:
+    """A black box may raise anything at a value that only a search would try."""
+    return (Exception,) if isinstance(task.problem.forward, BlackBox) else ()
+
+
+def _steps_for(task: Task, finalists: Array) -> Array:
+    """None are spent on a finalist that is far behind."""
+    problem: Any = task.problem
+
+    def score(x: Array) -> Array:
+        z = x / problem.coordinates.unit
+        try:
+            theta, _ = problem.solve_inner(z, task.warm)
+            return problem.reported_value(problem.joint_value(z, theta))
+        except _refusals(task):
+            return xp.full((), np.inf, x.dtype)
+
+    scores = map_rows(score, finalists, together=False)
+    scores = xp.where(xp.isnan(scores), np.inf, scores)
+    margin = 3 * _NEARLY + 0.05 * problem.nuisance.likelihood.count()
+    return xp.where(scores <= xp.min(scores) + margin, _FINAL_STEPS, 0).astype(np.int32)
+
+
 def _finished(task: Task, x: Array, most_steps: Any) -> _End:
     task = _started_at(task, x)
     first = task.begin()
     try:
         end = while_loop(lambda s: s.running & (s.steps < most_steps), task.advance, first)
-    except Exception:  # a black box may refuse to go where this start leads
-        if not isinstance(getattr(task.problem, "forward", None), BlackBox):
-            raise
+    except _refusals(task):
         end = first
     best, point = end.best, end.point
     slack = 4 * point.rounding + epsilon(x) ** 0.5 / 16 * point.size
@@ -158,13 +179,13 @@ def _search(source: Any, thinned: Thinned | None, reached: Any) -> Found:
             "Declare the linear ones with vp.Separable, or give a start and search=False."
         )
     rows, hits, tried = start[None], np.int32(1), np.int32(0)
+    steps = np.array([np.iinfo(np.int32).max], np.int32)  # all that the solver allows
     if start.size:
         finalists, hits, tried = _explored(task if thinned is None else thinned.source(), start)
         if thinned is not None and not thinned.agrees(problem, finalists[0]):
             finalists, hits, tried = _explored(task, start)
         rows = xp.concatenate([rows if reached is None else reached[None], finalists])
-    steps = np.full(len(rows), _FINAL_STEPS, np.int32)
-    steps[0] = np.iinfo(np.int32).max  # the start gets all that the solver allows
+        steps = xp.concatenate([steps, _steps_for(task, finalists)])
     ends = map_rows(lambda *own: _finished(task, *own), rows, steps, together=False)
     scores = map_rows(problem.reported_value, ends.value)
     winner = _winner(ends, scores)
