@@ -144,13 +144,13 @@ class Screen(Node):
     def nonlinear(self, x: Array) -> Array:
         return x[np.flatnonzero(~np.array(self.is_linear))]
 
-    @functools.cached_property
+    @property
     def _limits(self) -> tuple[Array, Array]:
         unit = self.problem.coordinates.unit
         box = self.region if self.region.is_box else Region()
         return box.project(-np.inf * unit) * unit, box.project(np.inf * unit) * unit
 
-    @functools.cached_property
+    @property
     def bounds(self) -> tuple[Array, Array]:
         """On the nonlinear parameters."""
         return self.nonlinear(self._limits[0]), self.nonlinear(self._limits[1])
@@ -160,7 +160,7 @@ class Screen(Node):
         """How many real numbers a residual has, about."""
         return sum(d.parts * d.y.size for d in self.problem.observations.datasets)
 
-    @functools.cached_property
+    @property
     def rounding(self) -> Array:
         """A sum of squares below which a fit counts as exact."""
         white = [m.whiten(y) for m, y in zip(self.metrics, self.targets, strict=True)]

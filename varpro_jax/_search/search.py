@@ -17,7 +17,7 @@ from varpro_jax._jax.namespace import frozen, map_rows, while_loop, xp
 from varpro_jax._jax.running import can_use_host, compiled, is_host_only, run_on_host
 from varpro_jax._jax.trees import Packed, take
 from varpro_jax._linalg.coordinates import SMALL
-from varpro_jax._linalg.dense import epsilon, positive_or
+from varpro_jax._linalg.dense import diagonal, epsilon, positive_or, sum_of_squares
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.status import Status
 from varpro_jax._problem.black_box import BlackBox
@@ -142,6 +142,16 @@ def _steps_for(task: Task, finalists: Array) -> Array:
     return xp.where(scores <= xp.min(scores) + margin, _FINAL_STEPS, 0).astype(np.int32)
 
 
+def _exact_below(problem: Any) -> Any:
+    """The solver stops short of rounding error, so fits to exact data differ by up to this."""
+    likelihood = problem.nuisance.likelihood
+    if not likelihood.is_constant or problem.prior is not None:
+        return 0.0
+    pairs = zip(likelihood.first_metrics(), likelihood.datasets, strict=True)
+    squares = sum_of_squares([metric.whiten(dataset.y) for metric, dataset in pairs])
+    return epsilon(squares) ** (4 / 3) * squares
+
+
 def _finished(task: Task, x: Array, most_steps: Any) -> _End:
     task = _started_at(task, x)
     first = task.begin()
@@ -150,8 +160,12 @@ def _finished(task: Task, x: Array, most_steps: Any) -> _End:
     except _refusals(task):
         end = first
     best, point = end.best, end.point
-    slack = 4 * point.rounding + epsilon(x) ** 0.5 / 16 * point.size
+    slack = 4 * point.rounding + epsilon(x) ** 0.5 / 16 * point.size + _exact_below(task.problem)
     value = xp.where(xp.isnan(best.value), np.inf, best.value)
+    if point.curvature is not None:
+        # A far alias may be lower only because its x is rounded, which must not make it win.
+        blur = epsilon(x) * xp.sqrt(point.size * xp.sum(diagonal(point.curvature) * point.x**2))
+        value = value + xp.where(most_steps <= _FINAL_STEPS, 4 * positive_or(blur, 0), 0)
     x = best.x * task.problem.coordinates.unit
     return _End(x, best.warm, value, positive_or(slack, 0), best.status == Status.CONVERGED)
 
