@@ -21,8 +21,8 @@ def two_peaks(x: Any, a: Any, c1: Any, w1: Any, b: Any, c2: Any, w2: Any, floor:
     return gaussian(x, a, c1, w1, floor) + gaussian(x, b, c2, w2, 0)
 
 
-def three_peaks(x: Any, *p: Any) -> Any:
-    return two_peaks(x, *p[:6], p[9]) + gaussian(x, *p[6:9], 0)
+def three_peaks(x: Any, a: Any, centre: Any, width: Any, *others: Any) -> Any:
+    return gaussian(x, a, centre, width, 0) + two_peaks(x, *others)
 
 
 def ringing(x: Any, a: Any, life: Any, frequency: Any, phase: Any, floor: Any) -> Any:
@@ -60,7 +60,8 @@ def with_count(f: Any, count: int) -> Any:
     return f
 
 
-FAMILIES = (gaussian, lorentzian, two_peaks, three_peaks, ringing, step, two_decays, hill, gompertz)
+FAMILIES: tuple[Any, ...] = (gaussian, lorentzian, two_peaks, three_peaks)
+FAMILIES += (ringing, step, two_decays, hill, gompertz)
 
 
 def generate(f: Callable[..., Any], random: np.random.Generator) -> Generated:

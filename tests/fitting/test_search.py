@@ -183,9 +183,14 @@ def test_the_summary_names_a_minimum_that_fits_nearly_as_well():
 
 
 def test_float32(float32):
-    fit = vp.fit(PEAK, ONES, Y, T, search=True)
+    fit = vp.fit(PEAK, *(np.float32(own) for own in (ONES, Y, T)), search=True)
     assert fit.success and fit.x.dtype == np.float32
     np.testing.assert_allclose(fit.x, BEST[1:3], rtol=1e-3)
+
+
+def test_a_linear_model_has_nothing_to_search():
+    found = vp.curve_fit(lambda t, a, b: a * t + b, T, Y, search=True)[0]
+    np.testing.assert_allclose(found, np.polyfit(T, Y, 1), rtol=1e-8)
 
 
 def test_bad_input():
@@ -206,6 +211,19 @@ def test_under_jit_the_derivative_is_that_of_the_local_fit():
     ahead, behind = (vp.curve_fit(peak, T, Y + h * NOISE, TRUTH)[0][1] for h in (0.01, -0.01))
     np.testing.assert_allclose(value, BEST[1], rtol=1e-8)
     np.testing.assert_allclose(slope, (ahead - behind) / 0.02, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_under_vmap_and_grad_with_unknown_weights():
+    def centre(y, x0, search):
+        noise = vp.Gaussian(groups=np.arange(T.size) % 2)
+        return vp.fit(PEAK, x0, y, T, noise, search=search).x[0]
+
+    ys = np.stack([Y, Y[::-1]])
+    values, slopes = jax.vmap(jax.value_and_grad(lambda y: centre(y, ONES, True)))(ys)
+    ahead, behind = (centre(Y + h * NOISE**2, TRUTH[1:3], False) for h in (0.1, -0.1))
+    np.testing.assert_allclose(values, [606.5, 603.5], atol=0.01)
+    np.testing.assert_allclose(slopes[0] @ NOISE**2, (ahead - behind) / 0.2, rtol=1e-3)
 
 
 @pytest.mark.slow

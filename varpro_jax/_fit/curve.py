@@ -64,7 +64,10 @@ class Curve(Node):
             )
         if self.sigma is not None:
             check_sigma(self.sigma, ydata)
-        is_bounded = tuple(restricts(lower[own], upper[own]) for own in (~linear, linear))
+        is_bounded = (
+            restricts(lower[~linear], upper[~linear]),
+            restricts(lower[linear], upper[linear]),
+        )
         return dataclasses.replace(self, formula=formula, ydata=ydata, is_bounded=is_bounded)
 
     def inputs(self) -> Inputs:

@@ -49,10 +49,10 @@ def _probed(f: Any, jac: Any, given: Any, curve: Curve) -> ProbedFormula:
     start = np.clip(curve.start, *curve.bounds)
     predictors = predictors_among(curve.xdata, {ydata.size}) or [np.arange(ydata.size)]
     axes = [Axis.of(predictor, ydata) for predictor in predictors]
-    points = pool(axes, size or 1.0, start, *curve.bounds).values[:_PROBES]
+    drawn = pool(axes, size or 1.0, start, *curve.bounds).values[:_PROBES]
     # With all entries alike, every peak lies on the data, or every rate suits them.
     alike = [axes[0].position(0.5), axes[0].span, 1 / axes[0].span]
-    points = [*(np.clip(value + 0 * start, *curve.bounds) for value in alike), start, *points]
+    points = [*(np.clip(value + 0 * start, *curve.bounds) for value in alike), start, *drawn]
     formulas, failure = [], None
     for point in points:
         try:

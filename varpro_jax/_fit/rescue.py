@@ -46,7 +46,8 @@ def _one_at_a_time(fits: Fit) -> Fit:
         for column, value in zip(columns + records, [*found, *record], strict=True):
             column[index] = value
     estimates, records = to_device((Packed(columns, packed.static).unpack(), records))
-    return Fit(*estimates, fits._built, Record(*records))
+    fields = dict(zip(names, estimates, strict=True))
+    return dataclasses.replace(fits, **fields, _search=Record(*records))
 
 
 def with_failures_searched(fits: Fit, fit_from: Callable[[PyTree], Fit]) -> Fit:

@@ -29,7 +29,7 @@ def _between(shares: Any, low: Any, high: Any) -> Array:
     return low * (high / low) ** shares
 
 
-def predictors_among(tree: Any, lengths: set[int]) -> list[Array]:
+def predictors_among(tree: Any, lengths: set[int]) -> list[Any]:
     """The real vectors in a pytree, first those that have one of these lengths."""
     found: list[Array] = []
     for leaf in jax.tree.leaves(tree):
@@ -96,7 +96,7 @@ class Pool(NamedTuple):
     lengths: Array
 
 
-def _choice(options: list[tuple[float, Any]], random: np.random.Generator, shape: Any) -> Array:
+def _choice(options: list[tuple[int, Any]], random: np.random.Generator, shape: Any) -> Array:
     """For each entry one of the options, with these odds."""
     odds = np.array([odds for odds, _ in options])
     chosen = random.choice(len(options), shape, p=odds / odds.sum())
@@ -106,7 +106,7 @@ def _choice(options: list[tuple[float, Any]], random: np.random.Generator, shape
     return found
 
 
-def pool(axes: list[Axis], size: Array, start: Array, lower: Array, upper: Array) -> Pool:
+def pool(axes: list[Axis], size: Any, start: Any, lower: Array, upper: Array) -> Pool:
     """Candidates within the bounds, for data of this size."""
     random, shape = np.random.default_rng(0), (POOL, start.size)
     first, second, third, fourth = random.random((4, *shape)).astype(start.dtype)

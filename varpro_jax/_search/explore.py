@@ -47,8 +47,8 @@ def best_distinct(crowd: Crowd, count: int, screen: Screen) -> Crowd:
 class Exploration(NamedTuple):
     leaders: Crowd
     ends: Array  # (rounds, kept): the values that the longer descents reached, or NaN
-    rounds: Array
-    idle: Array  # rounds since the best value last fell
+    rounds: Any
+    idle: Any  # rounds since the best value last fell
 
 
 class Explorer(Node):
@@ -168,7 +168,7 @@ def plainest(screen: Screen, leaders: Crowd, start: Array, spacings: list[Array]
     def folded(x: Array, period: Any) -> Array:
         return x - period * xp.round(x / period)
 
-    def simplify(state: tuple[Crowd, Array, Array]) -> tuple[Crowd, Array, Array]:
+    def simplify(state: tuple[Crowd, Any, Any]) -> tuple[Crowd, Any, Any]:
         best, _, turn = state
         x = best.x[0]
         forms = [folded(x, period) for period in periods]
@@ -179,7 +179,10 @@ def plainest(screen: Screen, leaders: Crowd, start: Array, spacings: list[Array]
         trials = xp.clip(xp.where(xp.isfinite(trials), trials, x), *screen.bounds)
         is_repeat = xp.all(trials == x, axis=1) & (np.arange(len(trials)) > 0)
         crowd = descend(screen, Crowd.at(trials)._replace(is_settled=is_repeat), _FIRST_STEPS)
-        is_tied = (crowd.value < best.value) | is_same_value(crowd.value, best.value, screen)
+        # Rounding a far alias changes its value, for better or for worse.
+        blur = 32 * epsilon(x) * xp.sqrt(best.value * squares_of(best.x * best.slopes))
+        is_tied = crowd.value < best.value + blur
+        is_tied = is_tied | is_same_value(crowd.value, best.value, screen)
         # How much a relative change of each entry matters. It is larger for an alias.
         effects = xp.abs(crowd.x * crowd.slopes)
         largest = xp.where(is_tied & ~is_repeat, xp.max(effects, axis=1), np.inf)

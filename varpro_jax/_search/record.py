@@ -11,11 +11,11 @@ _MOST_NAMED = 10
 
 
 class Record(NamedTuple):
-    tried: Array  # how many starts were followed downhill; zero if there was no search
-    reached: Array  # how many of them came to the best minimum
-    is_from_start: Array
+    tried: Any  # how many starts were followed downhill; zero if there was no search
+    reached: Any  # how many of them came to the best minimum
+    is_from_start: Any
     rival: Array  # another minimum that fits nearly as well, as a vector
-    rival_gap: Array  # by how much its log-likelihood is lower; NaN if there is none
+    rival_gap: Any  # by how much its log-likelihood is lower; NaN if there is none
 
     @classmethod
     def of_none(cls, x: Array) -> "Record":

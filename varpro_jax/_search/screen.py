@@ -191,7 +191,9 @@ class Screen(Node):
         for terms, limits, metric, y in zip(
             shapes, restrictions, self.metrics, self.targets, strict=True
         ):
-            by_row = np.shape(metric.weights)[1:] in ((), (1,)) and metric.mixing is None
+            by_row = (
+                getattr(metric.weights, "shape", ())[1:] in ((), (1,)) and metric.mixing is None
+            )
             if not isinstance(terms, Terms) or terms.basis.ndim > 2:
                 return False
             if limits.penalty is not None or metric.operator is not None:
@@ -249,10 +251,7 @@ class Screen(Node):
                     found.append(self._systems(row))
                 except Exception:
                     found.append(self._refused)
-        return [
-            _System(*(None if own[0] is None else np.stack(own) for own in zip(*each, strict=True)))
-            for each in zip(*found, strict=True)
-        ]
+        return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
     @functools.cached_property
     def _refused(self) -> list[_System]:

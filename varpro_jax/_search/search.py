@@ -70,7 +70,7 @@ def _axes(problem: Any) -> list[Axis]:
     """The predictors are whatever vectors the model takes or has captured."""
     forward, y = problem.forward, problem.observations.datasets[0].y
     if isinstance(forward, Forward):
-        inputs = forward.program
+        inputs: Any = forward.program
     elif isinstance(forward, BlackBox):
         inputs = forward.args, _captured(forward.model)
     else:
@@ -80,7 +80,7 @@ def _axes(problem: Any) -> list[Axis]:
     return [Axis.of(xp.asarray(predictor), y) for predictor in predictors]
 
 
-def _explored(task: Task, start: Array) -> tuple[Array, Array, Array]:
+def _explored(task: Task, start: Array) -> tuple[Array, Any, Any]:
     """The finalists in the user's units, how many descents reached the first, and of how many."""
     problem: Any = task.problem
     screen, axes = Screen.of(problem, task.region).guarded(), _axes(problem)
@@ -88,7 +88,8 @@ def _explored(task: Task, start: Array) -> tuple[Array, Array, Array]:
     size = xp.max(xp.stack([xp.max(xp.abs(d.y)) for d in problem.observations.datasets]))
     candidates = pool(axes, positive_or(size, 1), start, *screen.bounds)
     seeds = xp.concatenate([start[None], candidates.values[1:LEADERS]])
-    finalists, tried = [], np.int32(0)
+    finalists: list[Array] = []
+    tried = 0
     for is_last in (True,) if screen.is_exact else (False, True):
         explorer = Explorer.of(screen, candidates)
         leaders, ends, rounds, _ = explorer.run(seeds)
@@ -106,7 +107,7 @@ def _started_at(task: Task, x: Array) -> Task:
     problem: Any = task.problem
     old = problem.coordinates
     if not (task.region.is_box and isinstance(problem.forward, Forward | BlackBox)):
-        return dataclasses.replace(task, start=x / old.unit)
+        return Task(problem, task.region, task.solver, x / old.unit, task.warm)
     new = old.rescaled(x)
     region = jax.tree.map(lambda bound: bound * old.unit / new.unit, task.region)
 
@@ -192,7 +193,7 @@ def _search(source: Any, thinned: Thinned | None, reached: Any) -> Found:
             f"A search takes at most {SMALL} nonlinear parameters, but x0 has {start.size}. "
             "Declare the linear ones with vp.Separable, or give a start and search=False."
         )
-    rows, hits, tried = start[None], np.int32(1), np.int32(0)
+    rows, hits, tried = start[None], 1, 0
     steps = np.array([np.iinfo(np.int32).max], np.int32)  # all that the solver allows
     if start.size:
         finalists, hits, tried = _explored(task if thinned is None else thinned.source(), start)

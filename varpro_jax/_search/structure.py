@@ -8,13 +8,13 @@ from varpro_jax._search.candidates import predictors_among
 
 
 def _is_patterned(residual: np.ndarray) -> bool:
-    """Whether neighbours agree, or one frequency stands out. Noise does so in about 1 of 500."""
+    """Whether neighbours agree, or one frequency stands out, as is rare in noise."""
     count, squares = len(residual), np.vdot(residual, residual).real
     correlation = np.vdot(residual[:-1], residual[1:]).real / squares
-    if correlation > min(3 / count**0.5, 0.4):
+    if correlation > min(3.5 / count**0.5, 0.45):
         return True
     power = np.abs(np.fft.fft(residual)) ** 2 / squares
-    return bool(power.max() > np.log(count) + 7)
+    return bool(power.max() > np.log(count) + 8.5)
 
 
 def leaves_structure(residual: Any, data: Any, xdata: Any, parameters: int) -> bool:

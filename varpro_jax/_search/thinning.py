@@ -15,7 +15,7 @@ class Sample(NamedTuple):
     """Which of so many points are kept. They are irregular, so that no frequency gets an alias."""
 
     kept: np.ndarray
-    count: int
+    length: int
 
     @classmethod
     def of(cls, y: Any) -> "Sample | None":
@@ -28,8 +28,8 @@ class Sample(NamedTuple):
         """From every axis that is as long as the data."""
 
         def thin(leaf: Any) -> Any:
-            for axis, length in enumerate(leaf.shape if is_array(leaf) else ()):
-                leaf = np.asarray(leaf).take(self.kept, axis) if length == self.count else leaf
+            for axis, size in enumerate(leaf.shape if is_array(leaf) else ()):
+                leaf = np.asarray(leaf).take(self.kept, axis) if size == self.length else leaf
             return leaf
 
         return jax.tree.map(thin, tree)
