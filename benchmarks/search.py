@@ -83,6 +83,8 @@ _CONTENDERS: dict[str, Callable[[Case], Any]] = {
 
 
 def _score(solve: Callable[[Case], Any], cases: list[Case]) -> str:
+    if solve is _evolution and cases[0].start is not None:
+        return "it takes no start"
     solved, times = 0, []
     for case in cases:
         began = time.perf_counter()

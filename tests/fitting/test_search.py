@@ -135,10 +135,23 @@ def test_outliers_weights_and_missing_points():
         {"constraint": vp.Ellipsoid(20.0, center=np.array([600.0, 0.0]))},
         {"noise": vp.Gaussian(cov=0.5 ** np.abs(np.subtract.outer(*[np.arange(T.size)] * 2)))},
         {"model": vp.Separable(basis, penalty=0.1)},
+        {"model": vp.Separable(basis, penalty=vp.Penalty(np.eye(2)))},
+        {"model": vp.Separable(basis, shared=True), "y": [Y, Y - 2 * NOISE]},
+        {"noise": vp.Poisson(), "y": np.random.default_rng(1).poisson(5 * (Y - 0.9))},
         {"y": np.outer(Y, [1, -2, 3])},
         {"y": [Y, 2 - Y]},
     ],
-    ids=["prior", "ellipsoid", "correlated", "penalty", "columns", "datasets"],
+    ids=[
+        "prior",
+        "ellipsoid",
+        "correlated",
+        "penalty",
+        "weight",
+        "shared",
+        "counts",
+        "columns",
+        "datasets",
+    ],
 )
 def test_it_reaches_what_a_good_start_does(options):
     options = {"model": PEAK, "y": Y, "args": T} | options

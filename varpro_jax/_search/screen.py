@@ -108,14 +108,15 @@ class Screen(Node):
             found = linear_entries(trace_once(_flat_features, problem.forward, unit).code, 1)
             is_linear = is_linear if all(found) else found
         targets = [dataset.y for dataset in likelihood.datasets]
-        weight = xp.full((), likelihood.one_level is None, unit.dtype)
+        weight = xp.full((), not problem.is_profiled, unit.dtype)
         return cls(problem, region, likelihood.first_metrics(), targets, weight, is_linear)
 
     @property
-    def is_exact(self) -> bool:
-        """Whether it has the same minima as the fit."""
+    def needs_reweighting(self) -> bool:
+        """Whether the weights hang on the residual. Those of counts are known from the data."""
         likelihood = self.problem.nuisance.likelihood
-        return likelihood.is_constant and (self.problem.prior is None or not likelihood.one_level)
+        is_known = likelihood.is_constant or likelihood.depends_on_prediction
+        return self.problem.is_profiled or not is_known
 
     def guarded(self) -> "Screen":
         """With the weights that the noise model gives to the data's distance from their median.
@@ -123,7 +124,9 @@ class Screen(Node):
         Plain least squares would spend a narrow peak on each outlier.
         """
         likelihood = self.problem.nuisance.likelihood
-        if likelihood.is_constant or not isinstance(self.problem.forward, Forward | BlackBox):
+        if likelihood.is_constant or likelihood.depends_on_prediction:
+            return self
+        if not isinstance(self.problem.forward, Forward | BlackBox):
             return self
         residual = [dataset.y - _typical(dataset) for dataset in likelihood.datasets]
         noise, _ = likelihood.estimate(residual, likelihood.first_theta())
@@ -307,12 +310,10 @@ def squares_of(residuals: Array) -> Array:
 
 
 def _typical(dataset: Dataset) -> Array:
-    """The median, unless that is zero, which noise that grows with the signal cannot have."""
+    """The median of the points that count."""
     if np.iscomplexobj(dataset.y):
         return xp.mean(dataset.y)
-    values = xp.where(dataset.present, dataset.y, np.nan)
-    median = xp.nanmedian(values)
-    return xp.where(median == 0, xp.nanmean(values), median)
+    return xp.nanmedian(xp.where(dataset.present, dataset.y, np.nan))
 
 
 class _Blank(NamedTuple):

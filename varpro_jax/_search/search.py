@@ -22,6 +22,7 @@ from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.status import Status
 from varpro_jax._problem.black_box import BlackBox
 from varpro_jax._problem.forward import Forward
+from varpro_jax._problem.weight_search import WeightSearch, weighted
 from varpro_jax._search.candidates import Axis, pool, predictors_among
 from varpro_jax._search.explore import LEADERS, Explorer, is_same_value, plainest
 from varpro_jax._search.record import Record
@@ -90,7 +91,7 @@ def _explored(task: Task, start: Array) -> tuple[Array, Any, Any]:
     seeds = xp.concatenate([start[None], candidates.values[1:LEADERS]])
     finalists: list[Array] = []
     tried = 0
-    for is_last in (True,) if screen.is_exact else (False, True):
+    for is_last in (False, True) if screen.needs_reweighting else (True,):
         explorer = Explorer.of(screen, candidates)
         leaders, ends, rounds, _ = explorer.run(seeds)
         tried = tried + 2 * explorer.chains * rounds
@@ -184,8 +185,17 @@ def _winner(ends: _End, scores: Array) -> Array:
     return xp.argmax(is_fit & is_as_low_as(xp.argmin(xp.where(is_fit, ends.value, np.inf))))
 
 
+def _task_of(source: Any) -> Task:
+    """Where a penalty's weight is to be estimated, minima are compared at its first trial."""
+    task = frozen(source)()
+    if not isinstance(task, WeightSearch):
+        return task
+    problem = weighted(task.problem, xp.exp(task.begin().bracket.trial))
+    return Task(problem, task.region, task.solver, task.start, task.warm)
+
+
 def _search(source: Any, thinned: Thinned | None, reached: Any) -> Found:
-    task: Any = frozen(source)()
+    task: Any = _task_of(source)
     problem, coordinates = task.problem, task.problem.coordinates
     start = task.start * coordinates.unit
     if start.size > SMALL:
@@ -196,7 +206,9 @@ def _search(source: Any, thinned: Thinned | None, reached: Any) -> Found:
     rows, hits, tried = start[None], 1, 0
     steps = np.array([np.iinfo(np.int32).max], np.int32)  # all that the solver allows
     if start.size:
-        finalists, hits, tried = _explored(task if thinned is None else thinned.source(), start)
+        finalists, hits, tried = _explored(
+            task if thinned is None else _task_of(thinned.source), start
+        )
         if thinned is not None and not thinned.agrees(problem, finalists[0]):
             finalists, hits, tried = _explored(task, start)
         rows = xp.concatenate([rows if reached is None else reached[None], finalists])
