@@ -20,6 +20,7 @@ from varpro_jax._jax.trees import Packed
 from varpro_jax._models.penalty import Penalty, with_weight
 from varpro_jax._optimize.status import succeeded
 from varpro_jax._problem.estimate import Inputs, Solved
+from varpro_jax._search.record import Record
 from varpro_jax._uncertainty import errors
 from varpro_jax._uncertainty.bootstrap import Samples, bootstrap
 from varpro_jax._uncertainty.derived import Derived, derived, trace_derived
@@ -82,6 +83,7 @@ class Fit(eqx.Module):
     steps: Array
     _solved: Solved = eqx.field(repr=False)
     _built: Packed = eqx.field(repr=False)
+    _search: Record | None = eqx.field(default=None, repr=False)
 
     @property
     def success(self) -> Array:

@@ -281,5 +281,7 @@ def _report(fit: Any, stats: Statistics) -> Report:
         lines.append(f"The data do not determine {names.listed(loose)}. {UNDETERMINED_ADVICE}")
     if is_host_only(fit._built):
         lines.append("JAX could not trace the model, so derivatives came from finite differences.")
+    if fit._search is not None:
+        lines += fit._search.lines(fit.x)
     headline = f"{status.name} after {int(fit.steps)} steps. {status.message}"
     return Report(headline, _rows(names, stats), lines + _correlations(names, stats.covariance))
