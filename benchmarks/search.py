@@ -136,7 +136,7 @@ def report(starts: int, each: int, seed: int = 1, contenders: int = len(_CONTEND
 
 def no_start() -> None:
     """How many fits reach the reference RSS with no start, or from one off by up to 3 times."""
-    report(starts=4, each=20)
+    report(starts=4, each=10)
 
 
 def sample() -> None:
