@@ -3,6 +3,7 @@
 from typing import Any
 
 from benchmarks import (
+    agreement,
     circle,
     deblur,
     first_answer,
@@ -31,10 +32,12 @@ BENCHMARKS = {
     "rows": circle.with_more_rows,
     "helmholtz": helmholtz.against_superlu,
     "nist": nist.digits,
+    "nist-numpy": nist.in_numpy,
+    "agreement": agreement.against_scipy,
     "search": search.no_start,
     "search-sample": search.sample,
 }
-_NEED_DATA = {"streak", "columns", "nist", "search", "search-sample"}
+_NEED_DATA = {"streak", "columns", "nist", "nist-numpy", "search", "search-sample"}
 
 
 def run(name: str) -> dict[str, Any]:

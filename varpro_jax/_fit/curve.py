@@ -30,7 +30,7 @@ from varpro_jax._uncertainty.posterior import Fitted, Posterior
 class Curve(Node):
     """The inputs, read and checked. Calling it gives the task, so it is a source of one."""
 
-    formula: Formula
+    formula: Any  # a Formula, once f has been traced or probed
     xdata: Any
     ydata: Array
     start: Array
@@ -97,25 +97,27 @@ class Curve(Node):
 
     def whiten(self, values: Array) -> Array:
         """Along the last axis."""
-        if self.is_covariance:
+        if self.sigma is not None and self.is_covariance:
             return matmul(values, inverse_cholesky(self.sigma).T)
         return (
             values if self.sigma is None else xp.where(self.weights == 0, 0, values) * self.weights
         )
 
-    def in_order(self, nonlinear: Array, linear: Array | None) -> Array:
+    def in_order(self, nonlinear: Array | np.ndarray, linear: Array | None) -> Array:
         """Values for the two kinds of parameter, joined along axis 0 in the order of f's."""
         joined = nonlinear if linear is None else xp.concatenate([nonlinear, linear])
         return joined[np.argsort(np.argsort(self.formula.is_linear, kind="stable"))]
 
 
 class Answer(NamedTuple):
-    parameters: Array  # at the best point, even after a failure
-    covariance: Array
-    residual: Array  # f − ydata, whitened
-    jacobian: Array | None  # of that
-    status: Array
-    steps: Array
+    """Of NumPy or JAX arrays."""
+
+    parameters: Any  # at the best point, even after a failure
+    covariance: Any
+    residual: Any  # f − ydata, whitened
+    jacobian: Any  # of that, or None
+    status: Any
+    steps: Any
     nearby: tuple[Array, Array] | None  # parameters near the solution, and the values of f there
 
 

@@ -130,7 +130,7 @@ def _solve_any(f: Any, jac: Any, given: Any, curve: Curve, with_jacobian: bool) 
     if memory.formula is not None and memory.repeats >= _REPEATS_TO_TRUST:
         with contextlib.suppress(Exception):  # whatever is wrong shows again below
             found = _solve(curve.with_formula(memory.formula), with_jacobian)
-            if found.status == 0 and _computes(f, xdata, *found.nearby):
+            if found.status == 0 and found.nearby and _computes(f, xdata, *found.nearby):
                 return found
     try:
         dtype = real_dtype(start, curve.ydata) if is_tracing() else np.dtype(float)

@@ -12,7 +12,7 @@ import numpy as np
 from varpro_jax._fit.curve import Answer, Curve
 from varpro_jax._fit.formula import Formula, ProbedFormula, TracedFormula
 from varpro_jax._jax.inputs import real_dtype
-from varpro_jax._jax.namespace import on_host
+from varpro_jax._jax.namespace import integer, on_host
 from varpro_jax._jax.running import is_tracing
 from varpro_jax._optimize.status import ConvergenceWarning, Status, raise_for_bad_values
 from varpro_jax._search.candidates import Axis, pool, predictors_among
@@ -22,7 +22,7 @@ from varpro_jax._search.thinning import Sample, Thinned
 
 _PROBES = 24
 # A first fit that takes more is probably lost, and is not worth compiling. The search continues it.
-_FIRST_STEPS = np.int32(400)
+_FIRST_STEPS = integer(400)
 
 
 def _is_doubtful(found: Answer, curve: Curve) -> bool:

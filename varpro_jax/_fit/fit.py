@@ -10,6 +10,7 @@ from varpro_jax._jax.namespace import on_host
 from varpro_jax._jax.running import run, to_device
 from varpro_jax._jax.source import Built, Ready, build
 from varpro_jax._jax.trees import Packed
+from varpro_jax._models.penalty import Penalty
 from varpro_jax._optimize.constraints import Constraint
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import Solver
@@ -54,7 +55,7 @@ def fit(
     args: PyTree = None,
     noise: PyTree = None,
     weights: PyTree = None,
-    prior: Prior | None = None,
+    prior: Prior | Penalty | None = None,
     constraint: Constraint | None = None,
     solver: Solver | None = None,
     nan_policy: NanPolicy = "raise",

@@ -19,7 +19,7 @@ from varpro_jax._fit.result import Fit
 from varpro_jax._fit.workers import run_in_chunks
 from varpro_jax._jax.inputs import PyTree, as_floats, is_array, is_traced
 from varpro_jax._jax.namespace import map_rows, on_host
-from varpro_jax._jax.program import Program, trace
+from varpro_jax._jax.program import trace
 from varpro_jax._jax.running import compiled, is_host_only, is_tracing, to_device
 from varpro_jax._jax.sharding import mapped_over_devices
 from varpro_jax._jax.source import Built, build, copied
@@ -79,7 +79,8 @@ def split_inputs(inputs: Inputs, batched: Sequence[str]) -> ManyInputs:
     return ManyInputs(Built((inputs,), program), Batch(program, shared), rows)
 
 
-def _task_program(shapes: Inputs, first: Callable[[], Inputs]) -> Program | None:
+def _task_program(shapes: Inputs, first: Callable[[], Inputs]) -> Any:
+    """The program that makes a task, or None for a model that JAX cannot trace."""
     try:
         return trace(fit_task, shapes)
     except Exception:
@@ -99,7 +100,8 @@ def _one_by_one(split: ManyInputs, progress: Callable[[int], None]) -> Fit:
 
     with on_host():
         found, built = map_rows(one, [np.asarray(leaf) for leaf in split.rows]).unpack()
-    return Fit(*to_device(found), built)
+    fields = *to_device(found), built
+    return Fit(*fields)
 
 
 def _batched_names(inputs: Inputs, batched: Sequence[str]) -> list[str | None]:
@@ -161,7 +163,8 @@ def fit_batch(split: ManyInputs, chunk_size: Any, progress: Any, mesh: Any) -> F
         found = _compiled(batch, rows, chunk, wide, mesh)
     else:
         found = run_in_chunks(batch, rows, chunk, wide, _reporter(progress, len(rows[0])))
-    return Fit(*found.unpack(), _per_fit(split))
+    fields = *found.unpack(), _per_fit(split)
+    return Fit(*fields)
 
 
 def _per_fit(split: ManyInputs) -> Packed:

@@ -16,6 +16,7 @@ from varpro_jax._jax.namespace import frozen
 from varpro_jax._jax.running import compiled
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector, epsilon
+from varpro_jax._models.penalty import Penalty
 from varpro_jax._optimize.constraints import Box
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import report
@@ -86,7 +87,7 @@ def multistart(
     args: PyTree = None,
     noise: PyTree = None,
     weights: PyTree = None,
-    prior: Prior | None = None,
+    prior: Prior | Penalty | None = None,
     solver: Solver | None = None,
     nan_policy: NanPolicy = "raise",
     *,

@@ -183,9 +183,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     # What solvers call.
 
-    def _point(
-        self, x: Array, features: Features, warm: Nuisance
-    ) -> tuple[Point, Projection, Any]:
+    def _point(self, x: Array, features: Features, warm: Nuisance) -> tuple[Point, Projection, Any]:
         """The point without its gradient, its projection, and d(value) / d(misfit)."""
         nuisance = self.nuisance
         theta, ok, projection = nuisance.solve(features, warm)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import repeat, while_loop, xp
+from varpro_jax._jax.namespace import TRUE, integer, repeat, while_loop, xp
 from varpro_jax._jax.trees import Node, static, take
 from varpro_jax._linalg.dense import epsilon
 from varpro_jax._search.candidates import POOL, Pool
@@ -150,7 +150,7 @@ class Explorer(Node):
             is_exact = state.leaders.value[0] <= self.screen.rounding
             return (state.rounds < _MOST_ROUNDS) & (state.idle < patience) & ~is_exact
 
-        first = Exploration(Crowd.at(seeds), ends, np.int32(0), np.int32(0))
+        first = Exploration(Crowd.at(seeds), ends, integer(0), integer(0))
         return while_loop(proceed, self._round, first)
 
 
@@ -191,6 +191,6 @@ def plainest(screen: Screen, leaders: Crowd, start: Array, spacings: list[Array]
         chosen = xp.argmax(costs <= 1.002 * xp.min(costs))
         return take(crowd, chosen[None]), chosen > 0, turn + 1
 
-    state = take(leaders, slice(1)), np.True_, np.int32(0)
+    state = take(leaders, slice(1)), TRUE, integer(0)
     best = while_loop(lambda state: state[1] & (state[2] < 2 * count), simplify, state)[0]
     return joined(best, take(leaders, slice(1, None)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from varpro_jax._jax.namespace import TRUE, integer
 from varpro_jax._linalg.coordinates import Coordinates
 
 _MOST_NAMED = 10
@@ -19,7 +20,7 @@ class Record(NamedTuple):
 
     @classmethod
     def of_none(cls, x: Array) -> "Record":
-        return cls(np.int32(0), np.int32(0), np.True_, x, np.full((), np.nan, x.dtype))
+        return cls(integer(0), integer(0), TRUE, x, np.full((), np.nan, x.dtype))
 
     def lines(self, x: Any) -> list[str]:
         if not self.tried:
