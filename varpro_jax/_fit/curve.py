@@ -103,7 +103,7 @@ class Curve(Node):
             values if self.sigma is None else xp.where(self.weights == 0, 0, values) * self.weights
         )
 
-    def in_order(self, nonlinear: Array | np.ndarray, linear: Array | None) -> Array:
+    def in_order(self, nonlinear: Any, linear: Array | None) -> Array:
         """Values for the two kinds of parameter, joined along axis 0 in the order of f's."""
         joined = nonlinear if linear is None else xp.concatenate([nonlinear, linear])
         return joined[np.argsort(np.argsort(self.formula.is_linear, kind="stable"))]

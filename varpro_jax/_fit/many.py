@@ -163,7 +163,7 @@ def fit_batch(split: ManyInputs, chunk_size: Any, progress: Any, mesh: Any) -> F
         found = _compiled(batch, rows, chunk, wide, mesh)
     else:
         found = run_in_chunks(batch, rows, chunk, wide, _reporter(progress, len(rows[0])))
-    fields = *found.unpack(), _per_fit(split)
+    fields: Any = *found.unpack(), _per_fit(split)
     return Fit(*fields)
 
 
