@@ -1,7 +1,6 @@
 """`varpro-jax tomography --smoothing`."""
 
 import argparse
-import json
 import os
 import subprocess
 import sys
@@ -12,6 +11,15 @@ import pytest
 
 from varpro_jax import seismic
 from varpro_jax._cli import tomography
+
+INVERSION = """
+import sys, jax, numpy as np, varpro_jax as vp
+from varpro_jax._cli import tomography
+rays, truth, _, _, times = tomography.generate(seed=0)
+fit = jax.jit(lambda y, rays: tomography.invert(y, rays, vp.StudentT(), "auto"))(times, rays)
+assert fit.success
+np.savez(sys.argv[1], x=fit.x, truth=truth, times=times, robust=[fit.noise.dof, fit.noise.scale])
+"""
 
 
 def test_the_option_takes_a_positive_number_or_auto():
@@ -40,12 +48,11 @@ def best_fixed_error(times, truth, robust):
 
 @pytest.mark.slow
 def test_auto_is_nearly_as_good_as_the_best_fixed_smoothing(tmp_path):
-    settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    # In a process of its own, because the tests' XLA flags make long runs several times slower.
+    settings = os.environ | {"JAX_ENABLE_X64": "1"}
     settings.pop("XLA_FLAGS", None)
-    command = ["-m", "varpro_jax", "tomography", "--smoothing", "auto", "--out", str(tmp_path)]
-    subprocess.run([sys.executable, *command], env=settings, check=True, capture_output=True)
-    result = json.loads((tmp_path / "result.json").read_text())
-    assert set(result["status"].values()) == {"CONVERGED"}
-    with np.load(tmp_path / "arrays.npz") as arrays:
-        best = best_fixed_error(arrays["data"], arrays["truth"], arrays["theta_student_t"])
-    assert result["errors"]["student_t"] < 1.15 * best
+    subprocess.run([sys.executable, "-c", INVERSION, tmp_path / "fit"], env=settings, check=True)
+    with np.load(tmp_path / "fit.npz") as fit:
+        truth, image = fit["truth"], seismic.upsample(fit["x"], fit["truth"].shape)
+        best = best_fixed_error(fit["times"], truth, fit["robust"])
+    assert np.linalg.norm(image - truth) / np.linalg.norm(truth) < 1.15 * best

@@ -45,6 +45,16 @@ def _truth() -> Any:
     )
 
 
+def generate(seed: int) -> tuple[Any, ...]:
+    """The rays, the lenses, their noisy delays, the outliers' places, and the delays with them."""
+    rng = np.random.default_rng(seed)
+    rays, truth = crosshole(_FINE, _SPACING, 51, 51), _truth()
+    clean = delays(jnp.asarray(truth), rays) + _NOISE * rng.normal(size=51 * 51)
+    outlier = rng.random(clean.shape) < _OUTLIERS
+    data = clean + _OUTLIER_SIZE * outlier * rng.normal(size=clean.shape)
+    return rays, truth, clean, outlier, data
+
+
 def smoothing(text: str) -> float | str:
     """The value of --smoothing."""
     with contextlib.suppress(ValueError):
@@ -55,7 +65,7 @@ def smoothing(text: str) -> float | str:
     return text
 
 
-def _inversion(
+def invert(
     times: Array, rays: seismic.StraightRays, noise: vp.Noise, smoothing: float | str
 ) -> vp.Fit:
     prior, solver = picks.smoothness_prior(smoothing, _STEP), vp.GaussNewtonCG(rtol=1e-4)
@@ -67,11 +77,8 @@ def run(options: argparse.Namespace, device: Any) -> None:
         return picks.run(options, device)
     if options.decimal or options.spacing:
         raise CommandError("--decimal and --spacing go with --picks.")
-    this, rng = Run("tomography", options.out, device), np.random.default_rng(options.seed)
-    rays, truth = crosshole(_FINE, _SPACING, 51, 51), _truth()
-    clean = delays(jnp.asarray(truth), rays) + _NOISE * rng.normal(size=51 * 51)
-    outlier = rng.random(clean.shape) < _OUTLIERS
-    data = clean + _OUTLIER_SIZE * outlier * rng.normal(size=clean.shape)
+    this = Run("tomography", options.out, device)
+    rays, truth, clean, outlier, data = generate(options.seed)
     with this.compiling():
         first = vp.objective(delays, data, rays, vp.StudentT()).theta(jnp.zeros(_COARSE)).noise
     cases = {
@@ -84,7 +91,7 @@ def run(options: argparse.Namespace, device: Any) -> None:
     strength = options.smoothing or 1.0
 
     def inversion(times: Array, rays: seismic.StraightRays, noise: vp.Noise) -> vp.Fit:
-        return _inversion(times, rays, noise, strength)
+        return invert(times, rays, noise, strength)
 
     @functools.cache
     def program(name: str) -> Any:

@@ -25,10 +25,18 @@ from varpro_jax._optimize.problem import Problem
 _DIRECT = 500
 
 
-def solve_symmetric_operator(operator: Operator, rhs: Array) -> Array:
-    if rhs.size <= _DIRECT:
-        return solve_symmetric(columns_of(operator, rhs, together=rhs.size <= 32), rhs)
-    return solve_to_tolerance(operator, rhs, epsilon(rhs) ** 0.75)
+def _solve_on(face: Face, rhs: Array) -> Array:
+    is_direct = rhs.size <= _DIRECT
+    # Without this, rounding across the face would be inverted, and spoil second derivatives.
+    across = face.across() if is_direct and not face.region.is_box else 0
+
+    def solve(operator: Operator, rhs: Array) -> Array:
+        if is_direct:
+            matrix = columns_of(operator, rhs, together=rhs.size <= 32)
+            return solve_symmetric(matrix + across, rhs)
+        return solve_to_tolerance(operator, rhs, epsilon(rhs) ** 0.75)
+
+    return jax.lax.custom_linear_solve(face.curvature, rhs, solve, symmetric=True)
 
 
 def differentiable(problem: Problem, region: Region, x: Array, warm: Any, success: Array) -> Array:
@@ -50,8 +58,7 @@ def _minimiser_rule(inputs: Any, tangents: Any, x: Array) -> Array:
     if jax.tree.leaves(tangents[1]):
         _, motion = tangent_of(face.moved_with, region, tangents[1])
         push = push + hessian(motion) - (0 if region.is_box else motion / face.length)
-    rhs = -face.along(push)
-    u = jax.lax.custom_linear_solve(face.curvature, rhs, solve_symmetric_operator, symmetric=True)
+    u = _solve_on(face, -face.along(push))
     return (motion + face.along(u)) * nan_unless(success, x)
 
 

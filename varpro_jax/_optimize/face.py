@@ -15,7 +15,8 @@ from jax import Array
 
 from varpro_jax._jax.derivatives import Operator
 from varpro_jax._jax.namespace import frozen, xp
-from varpro_jax._linalg.dense import norm, positive_or
+from varpro_jax._linalg.dense import columns_of, epsilon, matmul, norm, positive_or
+from varpro_jax._linalg.factorizations import eigh
 from varpro_jax._optimize.constraints import Region
 
 
@@ -49,3 +50,9 @@ class Face:
         inside = self.along(u)
         bend = 0 if self.region.is_box else (u - inside) / self.length
         return self.along(self.hessian(inside) + bend)
+
+    def across(self) -> Array:
+        """A matrix that is positive just where `curvature` is zero, which makes the sum regular."""
+        shares, directions = eigh(frozen(columns_of(self.along, self.x)))
+        normals = directions * (shares < epsilon(shares) ** 0.5)
+        return matmul(normals, normals.T) / self.length

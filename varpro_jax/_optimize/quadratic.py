@@ -105,9 +105,7 @@ def newton_step_from_matrix(matrix: Array, point: Point, region: Region) -> Newt
     move, slope = _on_face(face, point)
     along_face = restricted(matrix, free)
     if not region.is_box:
-        shares, directions = eigh(columns_of(face.along, point.x))
-        normals = directions * (shares < epsilon(shares) ** 0.5)
-        along_face = columns_of(face.curvature, point.x) + matmul(normals, normals.T) / face.length
+        along_face = columns_of(face.curvature, point.x) + face.across()
     convex, saddle = convexified(along_face)
     return _after(
         move, face, point, dense_newton_step(convex, point._replace(gradient=slope), free, saddle)
