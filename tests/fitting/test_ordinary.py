@@ -188,7 +188,7 @@ def _in_place(t, a, k):
 def test_a_black_box_gives_what_the_traced_model_does(f):
     y = 2 * np.exp(-X / 2) + 0.01 * wiggle(30)
     traced = vp.fit(lambda p, t: p[0] * jnp.exp(-p[1] * t), [1, 1], y, X)
-    popt, pcov = vp.curve_fit(f, X, y)
+    popt, pcov = vp.curve_fit(f, X, y, [1, 1])
     close(popt, traced.x, 1e-5), close(pcov, traced.covariance(), 1e-3)
     if f is _by_ode:
         return
@@ -318,3 +318,14 @@ def test_so_does_one_with_nothing_linear():
     x = np.linspace(0, 4, 30)
     parts = vp.separate(lambda k, x: jnp.exp(-x[:, None] * k), [2.0, 3.0], x)
     close(vp.fit(parts.model, parts.x0, np.exp(-x[:, None] * [1, 2]), x).x, [1, 2], 1e-9)
+
+
+def test_probing_keeps_a_nonlinear_parameter_moderate():
+    rates = []
+
+    def f(t, a, k):
+        rates.append(k)
+        return a * np.exp(-k * t)
+
+    close(vp.curve_fit(f, X, 2e9 * np.exp(-X / 2), [1, 1])[0], [2e9, 0.5], 1e-8)
+    assert np.abs(rates).max() < 100

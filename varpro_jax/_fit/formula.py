@@ -170,19 +170,29 @@ class ProbedFormula:
             ahead, behind = min(step, upper - base), min(step, base - lower)
             return ahead if ahead >= behind else -behind
 
+        def is_on_line(value: float, found: Any) -> bool:
+            allowed = 1000 * self.eps * (np.abs(origin) + np.abs(change)).max()
+            return np.abs(found - origin - (value - base) / step * change).max() <= allowed
+
         origin, step = at(base), inside(abs(point[i] - base) or 1.0)
-        effect = np.abs(at(base + step) - origin).max()
-        if step == 0 or not effect < np.inf:
-            return False
-        # A step that changes f by more than its size leaves no rounding in the column.
-        reach = max(size, np.abs(origin).max()) / effect if effect > 0 else 1e6
-        step = self.steps[i] = inside(abs(step) * min(max(reach, 1), 1e30) * 16)
         change = at(base + step) - origin
-        trials = np.clip(base + step * np.array([-0.37, 0.021]), lower, upper)
-        allowed = 1000 * self.eps * (np.abs(origin) + np.abs(change)).max()
-        for value in (point[i], *trials):
-            if not np.abs(at(value) - origin - (value - base) / step * change).max() <= allowed:
+        effect, inner = np.abs(change).max(), base + 0.43 * step
+        if step == 0 or not effect < np.inf or not is_on_line(inner, at(inner)):
+            return False
+        # A step that changes f by more than its size leaves no rounding in the column. It grows by
+        # stages, because f may never return from a huge nonlinear parameter, such as an ODE's rate.
+        reach = max(size, np.abs(origin).max()) / effect if effect > 0 else 1e6
+        longest = abs(inside(abs(step) * min(max(reach, 1), 1e30) * 16))
+        while abs(step) < longest:
+            before = base + step, origin + change
+            step = inside(min(100 * abs(step), longest))
+            change = at(base + step) - origin
+            if not is_on_line(*before):
                 return False
+        self.steps[i] = step
+        trials = np.clip(base + step * np.array([-0.37, 0.021]), lower, upper)
+        if not all(is_on_line(value, at(value)) for value in (point[i], *trials)):
+            return False
         if not change.any():
             self.ignored.add(i)
         return bool(change.any())
