@@ -324,8 +324,17 @@ def test_probing_keeps_a_nonlinear_parameter_moderate():
     rates = []
 
     def f(t, a, k):
-        rates.append(k)
+        rates.append(float(k))
         return a * np.exp(-k * t)
 
     close(vp.curve_fit(f, X, 2e9 * np.exp(-X / 2), [1, 1])[0], [2e9, 0.5], 1e-8)
     assert np.abs(rates).max() < 100
+
+
+def test_a_costly_black_box_is_not_searched_unasked():
+    def costly(t, a, k):
+        return np.mean([_by_ode(t, a, k) for _ in range(3)], axis=0)
+
+    with pytest.warns(vp.ConvergenceWarning, match="search=True"):
+        popt, _ = vp.curve_fit(costly, X, 2 * np.exp(-X / 2) + 0.01 * wiggle(30))
+    close(popt, [2, 0.5], 0.01)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -38,6 +39,20 @@ def _is_doubtful(found: Answer, curve: Curve) -> bool:
         if not np.isfinite(found.covariance).all():
             return True
         return leaves_structure(found.residual, data, curve.xdata, found.parameters.size)
+
+
+def _is_slow_black_box(f: Any, given: Any, curve: Curve, parameters: Any) -> bool:
+    """Whether thousands of calls would take minutes, as where each solves an ODE."""
+    with contextlib.suppress(Exception):
+        TracedFormula.of(f, curve.xdata, len(parameters), np.dtype(float), curve.ydata.shape)
+        return False
+
+    def seconds() -> float:
+        began = time.thread_time()
+        f(given, *parameters)
+        return time.thread_time() - began
+
+    return min(seconds() for _ in range(3)) > 3e-4 + 1e-6 * curve.ydata.size
 
 
 def _probed(f: Any, jac: Any, given: Any, curve: Curve) -> ProbedFormula:
@@ -142,13 +157,22 @@ def solve_with_search(
             failure = error
         if first is not None and not always and not _is_doubtful(first, curve):
             return first
+    has_converged = first is not None and first.status == Status.CONVERGED.value
+    is_optional = has_converged and not always
+    if first is not None and is_optional and _is_slow_black_box(f, given, curve, first.parameters):
+        warnings.warn(
+            "The residual does not look like noise, so a better minimum may exist. f is too slow "
+            "to search unasked: pass search=True with bounds, or give p0.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+        return first
     try:
         start, is_from_start = _best_start(f, jac, given, curve, first)
     except Exception as error:
         if failure is None:
             raise
         raise failure from error
-    has_converged = first is not None and first.status == Status.CONVERGED.value
     if first is not None and has_converged and is_from_start:
         return first
     found = solve(dataclasses.replace(curve, start=start))
