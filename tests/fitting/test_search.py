@@ -37,6 +37,7 @@ PEAK, ONES = vp.Separable(basis), np.ones(2)
 
 @pytest.mark.parametrize("case", benchmark.curves(1, seed=2), ids=lambda case: case.f.__name__)
 @pytest.mark.parametrize("is_black_box", [False, True])
+@pytest.mark.slow
 def test_a_generated_curve_needs_no_start(case, is_black_box):
     assert case.is_solved_by(benchmark.ours(case, is_black_box))
 
@@ -47,6 +48,7 @@ def test_nist_needs_no_start(name, public_data):
     assert case.is_solved_by(benchmark.ours(case))
 
 
+@pytest.mark.slow
 def test_measured_data_from_all_ones(public_data):
     assert benchmark.osborne_rss() == pytest.approx(4.013774e-2, rel=1e-6)
     assert benchmark.deuterium_rss() == pytest.approx(2.6011911e-3, rel=1e-6)
@@ -74,6 +76,7 @@ def test_the_given_start_wins_a_tie():
     assert "The given start did." in fit.summary()
 
 
+@pytest.mark.slow
 def test_the_same_call_gives_the_same_minimum():
     case = benchmark.curves(1, seed=3)[2]  # two peaks, which may swap
     found = [benchmark.ours(case) for _ in range(3)]
@@ -111,6 +114,7 @@ def test_a_model_that_refuses_the_start_and_other_values():
 
 
 @pytest.mark.parametrize("exp", [jnp.exp, np.exp])
+@pytest.mark.slow
 def test_a_plain_model_that_captures_its_predictor(exp):
     def model(x, _):
         return peak(T, x["height"], x["centre"], x["width"], x["floor"], exp=exp)
@@ -159,6 +163,7 @@ def test_it_reaches_what_a_good_start_does(options):
     np.testing.assert_allclose(np.abs(fit.x), good.x, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_implicit_model():
     angles = np.linspace(0, 6, 30)
     points = np.column_stack([500 + 3 * np.cos(angles), -20 + 3 * np.sin(angles)])
@@ -177,6 +182,7 @@ def test_two_predictors():
 
 
 @pytest.mark.parametrize("smoothing", [1, 9])
+@pytest.mark.slow
 def test_long_data_whether_or_not_the_model_acts_point_by_point(smoothing):
     def f(t, height, centre, width, floor):
         window = np.ones(smoothing) / smoothing

@@ -152,6 +152,7 @@ def test_float32(float32):
     close(estimates(fit), minimize(lambda p: misfit(y, mean(np.abs(p))), [1, 4, 0.05]).x, 1e-3)
 
 
+@pytest.mark.slow
 def test_atto550(public_data):
     response, y = atto550()
     fit = vp.fit(vp.Separable(atto550_basis), [1.0, 5.0, 2.0], y, response, POISSON)
