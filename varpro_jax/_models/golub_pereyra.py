@@ -279,7 +279,7 @@ class BasisProjection:
                 change
             )
 
-        inside, turn = map_rows(terms, jacobian)
+        inside, turn = map_rows(terms, jacobian, together=False)  # each is the size of y
         mixed = _pairwise(inside, turn)
         return mixed + mixed.T - _pairwise(turn, turn)
 
