@@ -103,7 +103,7 @@ def _formula(f: Any, jac: Any, given: Any, curve: Curve) -> Formula:
     except Exception:
         if is_tracing():
             raise
-    with on_host(), warnings.catch_warnings(action="ignore"):
+    with on_host():
         return _probed(f, jac, given, curve)
 
 
@@ -111,7 +111,7 @@ def _source(curve: Curve, formula: Formula) -> Any:
     """A black box is first called at the start, so one that it refuses is replaced."""
     if isinstance(formula, ProbedFormula):
         try:
-            with on_host(), warnings.catch_warnings(action="ignore"):
+            with on_host():
                 return curve.with_formula(formula).source()
         except Exception:
             curve = dataclasses.replace(curve, start=formula.start)

@@ -7,7 +7,6 @@ Whatever the model is linear in is projected out, even where the user did not de
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -248,7 +247,7 @@ class Screen(Node):
     def _one_by_one(self, rows: Array) -> list[_System]:
         """A black box may refuse a value, or warn of one, that only a search would try."""
         found: list[Any] = []
-        with warnings.catch_warnings(action="ignore"):
+        with np.errstate(all="ignore"):
             for row in rows:
                 try:
                     found.append(self._systems(row))
