@@ -34,6 +34,11 @@ class Region(Node):
     def project(self, x: Array) -> Array:
         return x
 
+    def limits(self, like: Array) -> tuple[Array, Array]:
+        """The lower and upper bound of each entry, if the set is a box."""
+        endless = xp.full_like(like, np.inf)
+        return -endless, endless
+
     def free(self, x: Array, gradient: Array) -> Array:
         """Which entries are not held by a bound."""
         library: Any = np if x.size <= SMALL else xp  # a small constant lets tracing skip work
@@ -55,6 +60,9 @@ class Bounds(Region):
 
     def project(self, x: Array) -> Array:
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
+
+    def limits(self, like: Array) -> tuple[Array, Array]:
+        return self.lower, self.upper
 
     def _held(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         fixed = self.lower == self.upper

@@ -72,6 +72,11 @@ class Problem(Node):
         """Whether x has no effect by the function's very form, and not by being on a plateau."""
         return False
 
+    @property
+    def slope_precision(self) -> Any:
+        """The relative noise in each column of the Jacobian, or in the gradient's terms."""
+        return epsilon(self.coordinates.unit)
+
     def first_warm(self) -> PyTree:
         return None
 

@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
         INVALID_INPUT: an input is invalid, which outside compiled code raises an error instead.
         INNER_FAILED: the nuisance parameters could not be found.
         SKIPPED: `vp.fit_many` was told to leave this fit out.
+        DIVERGED: a parameter runs to infinity, so there is no minimum. The others are at their
+            best values for that limit.
 
     >>> sol = vp.minimize(lambda x, _: (x - 2) ** 2, 0.0)
     >>> bool(sol.status == vp.Status.CONVERGED), vp.Status(int(sol.status)).message
@@ -40,6 +42,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     INNER_FAILED = 5
     SKIPPED = 6
+    DIVERGED = 7
 
     @property
     def message(self) -> str:
@@ -67,7 +70,26 @@ _MESSAGES = {
         "positive definite. Check that the objective has one minimum in them at this x."
     ),
     Status.SKIPPED: "This fit was not made, because skip marked it.",
+    Status.DIVERGED: (
+        "The objective keeps falling as a parameter runs to infinity, so there is no minimum this "
+        "way. Bound or fix that parameter, drop its term from the model, or try another start."
+    ),
 }
+
+
+def has_usable_point(status: Any) -> Any:
+    """Whether a solve that ended so has a point at which everything could be evaluated."""
+    return (status <= Status.STALLED.value) | (status == Status.DIVERGED.value)
+
+
+def describe_runaway(runaway: Any, name_of: Callable[[int], str]) -> str:
+    """A sentence such as "x[0] runs to +inf.", or "" if no entry does."""
+    signs = np.zeros(0) if runaway is None else np.asarray(runaway)
+    entries = np.flatnonzero(signs)
+    parts = [f"{name_of(int(i))} runs to {'+' if signs[i] > 0 else '-'}inf" for i in entries[:5]]
+    if len(entries) > 5:
+        parts.append(f"so do {len(entries) - 5} more")
+    return ", and ".join(parts) + "." if parts else ""
 
 
 def succeeded(status: Any) -> Any:

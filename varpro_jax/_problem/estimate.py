@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from varpro_jax._jax.checks import Check
@@ -65,6 +66,7 @@ class Solved(NamedTuple):
     theta: Nuisance
     gradient: Array  # which tells the bounds that hold
     weight: Weight | None = None  # of a penalty, if it was estimated
+    runaway: Any = None  # for each entry of x, the sign of the infinity that it runs to, or 0
 
 
 class Estimates(NamedTuple):
@@ -130,7 +132,7 @@ def estimates_at(task: Task, end: LoopState) -> Estimates:
         noise_at_floor=nuisance.likelihood.at_floor(residual, theta.noise),
         status=best.status,
         steps=steps,
-        solved=Solved(theta, best.gradient, weight),
+        solved=Solved(theta, best.gradient, weight, xp.zeros(best.x.shape, np.int8)),
     )
 
 
