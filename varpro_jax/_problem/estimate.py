@@ -66,7 +66,11 @@ class Solved(NamedTuple):
     theta: Nuisance
     gradient: Array  # which tells the bounds that hold
     weight: Weight | None = None  # of a penalty, if it was estimated
-    runaway: Any = None  # for each entry of x, the sign of the infinity that it runs to, or 0
+
+    @property
+    def runaway(self) -> Any:
+        """For each entry of x, the sign of the infinity that it runs to, or 0."""
+        return xp.zeros(self.gradient.shape, np.int8)
 
 
 class Estimates(NamedTuple):
@@ -132,7 +136,7 @@ def estimates_at(task: Task, end: LoopState) -> Estimates:
         noise_at_floor=nuisance.likelihood.at_floor(residual, theta.noise),
         status=best.status,
         steps=steps,
-        solved=Solved(theta, best.gradient, weight, xp.zeros(best.x.shape, np.int8)),
+        solved=Solved(theta, best.gradient, weight),
     )
 
 
