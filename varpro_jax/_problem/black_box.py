@@ -12,13 +12,14 @@ from varpro_jax._jax.inputs import PyTree, flatten, is_array
 from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.program import UntraceableError
 from varpro_jax._jax.running import HOST_ONLY, HostOnly
-from varpro_jax._jax.trees import Node, static, zeros_of
+from varpro_jax._jax.trees import static, zeros_of
 from varpro_jax._jax.widening import first_that_works, widened
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import epsilon
 from varpro_jax._models.base import Features, Model
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._problem.differences import jacobian_by_differences
+from varpro_jax._problem.forward_base import Forward
 
 LIMITS = (
     "A model that is not written with jax.numpy works only outside jit, vmap and grad, with the "
@@ -32,8 +33,8 @@ class _Evaluation(NamedTuple):
     jacobian: Features
 
 
-class BlackBox(Node):
-    """It stands in for a `Forward`, on the host only."""
+class BlackBox(Forward):
+    """The user's model, called in NumPy on the host."""
 
     model: Model
     args: PyTree
@@ -59,6 +60,18 @@ class BlackBox(Node):
         return zeros_of(self.types[1].unflatten(self.types[2]))
 
     @property
+    def precision(self) -> float:
+        return max(epsilon(self.coordinates.unit), *map(epsilon, self.types[2]))
+
+    @property
+    def slope_precision(self) -> float:
+        return self.precision**0.5
+
+    @property
+    def is_traced(self) -> bool:
+        return False
+
+    @property
     def may_have_kinks(self) -> bool:
         return True
 
@@ -68,6 +81,9 @@ class BlackBox(Node):
 
     def within(self, region: Region) -> "BlackBox":
         return dataclasses.replace(self, region=region)
+
+    def in_units(self, coordinates: Coordinates) -> "BlackBox":
+        return dataclasses.replace(self, coordinates=coordinates)
 
     def at(self, args: PyTree) -> "BlackBox":
         """The same model at other args."""

@@ -1,7 +1,8 @@
-"""A model's features as a function of the solver's coordinates, with their Jacobian."""
+"""A model's features as a function of the solver's coordinates, traced if that is possible."""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,21 +10,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 
 from varpro_jax._jax.derivatives import tangent_of, value_and_jacobian, with_derivative
 from varpro_jax._jax.inputs import PyTree, flatten, real_dtype
 from varpro_jax._jax.namespace import frozen, when, xp
-from varpro_jax._jax.program import Bound, Program, instead_of_tracing, trace, trace_once
-from varpro_jax._jax.running import kernel
-from varpro_jax._jax.trees import Node
+from varpro_jax._jax.program import Bound, Code, Program, instead_of_tracing, trace, trace_once
 from varpro_jax._jax.widening import first_that_works, widened
 from varpro_jax._linalg.coordinates import SMALL, Coordinates
-from varpro_jax._linalg.dense import as_real_vector
+from varpro_jax._linalg.dense import as_real_vector, epsilon
 from varpro_jax._models.base import Features, Model
 from varpro_jax._models.linearity import AFFINE
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._problem.black_box import BlackBox
 from varpro_jax._problem.differences import repaired
+from varpro_jax._problem.forward_base import Forward, traced_jacobian
 
 # Up to this many numbers, derivatives in them ignore a model that is NaN at deleted points.
 _MOST_IN_FORWARD_MODE = 16
@@ -36,8 +37,8 @@ _KINKED = frozenset(("abs", "max", "min", "clamp", "select_n", "reduce_max", "re
 _KINKED |= {"sort", "rem", "pure_callback"}
 
 
-class Forward(Node):
-    """The user's model, traced."""
+class Traced(Forward):
+    """The user's model as a program, which JAX differentiates and compiles."""
 
     program: Bound
     coordinates: Coordinates
@@ -46,6 +47,14 @@ class Forward(Node):
     @property
     def shapes(self) -> Features:
         return self.program.code.example
+
+    @property
+    def precision(self) -> float:
+        return max(epsilon(self.coordinates.unit), _coarsest(self.program.code, self._is_x))
+
+    @property
+    def inputs(self) -> PyTree:
+        return self.program
 
     @property
     def may_have_kinks(self) -> bool:
@@ -71,18 +80,19 @@ class Forward(Node):
     def _operations_on_x(self) -> frozenset[str]:
         return self.program.code.operations_on(self._is_x)
 
-    def within(self, region: Region) -> "Forward":
+    def within(self, region: Region) -> "Traced":
         return dataclasses.replace(self, region=frozen(region))
 
-    def at(self, program: Bound) -> "Forward":
-        """The same model, traced at other args."""
+    def in_units(self, coordinates: Coordinates) -> "Traced":
+        return dataclasses.replace(self, coordinates=coordinates)
+
+    def at(self, program: Bound) -> "Traced":
         return dataclasses.replace(self, program=program)
 
     def __call__(self, z: Array) -> Features:
         return self.program(self.coordinates.unflatten(z))
 
     def with_jacobian(self, z: Array) -> tuple[Features, Features]:
-        """The features, and their derivative by each entry of z along a new first axis."""
         features, jacobian = traced_jacobian(self, z)
         if not self.may_need_repair:
             return features, jacobian
@@ -97,15 +107,29 @@ class Forward(Node):
         return features, when(functools.reduce(xp.logical_or, broken), repair, jacobian)
 
 
+@functools.lru_cache(maxsize=64)
+def _coarsest(code: Code, is_x: tuple[bool, ...]) -> float:
+    """The epsilon of the narrowest float type among the values that depend on x."""
+    moving, eps = set(itertools.compress(code.jaxpr.invars, is_x)), 0.0
+    for equation in code.jaxpr.eqns:
+        if any(type(atom) is not Literal and atom in moving for atom in equation.invars):
+            # A comparison or an index passes on no rounding, whatever type it is turned into.
+            types = {v: getattr(v.aval, "dtype", bool) for v in equation.outvars}
+            floats = [v for v, dtype in types.items() if jnp.issubdtype(dtype, jnp.inexact)]
+            moving.update(floats)
+            eps = max([eps, *(float(jnp.finfo(types[v]).eps) for v in floats)])
+    return eps
+
+
 def forward_of(
     model: Model, args: PyTree, coordinates: Coordinates, structure: Any, start: Array | None
-) -> Forward | BlackBox:
+) -> Forward:
     """The model traced or, failing that, as a black box, which is first called at the start."""
     if getattr(model, "is_black_box", False):
         return BlackBox.of(model, args, coordinates, structure, start)
     x = coordinates.unravel(coordinates.unit)
     try:
-        return Forward(
+        return Traced(
             trace_features(model, args, x, structure, coordinates.unit.dtype), coordinates
         )
     except Exception as error:
@@ -113,9 +137,6 @@ def forward_of(
             raise
         with instead_of_tracing(error):
             return BlackBox.calling(model, args, coordinates, structure, start)
-
-
-traced_jacobian = kernel(value_and_jacobian)
 
 
 def trace_features(model: Model, args: PyTree, x: PyTree, structure: Any, dtype: Any) -> Bound:

@@ -31,7 +31,7 @@ from varpro_jax._models.linearity import linear_entries
 from varpro_jax._models.plain import NoCoefficients
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._problem.black_box import BlackBox
-from varpro_jax._problem.forward import Forward
+from varpro_jax._problem.forward import Traced
 from varpro_jax._search.systems import System, basis_system, solved
 
 _ENTRIES_IN_CACHE = 2**14  # of the residuals that are evaluated together
@@ -39,7 +39,7 @@ _MOST_ROWS = 128
 _EXPECTED_ROWS = 20_000  # in one search
 
 
-def _flat_features(forward: Forward, x: Array) -> Array:
+def _flat_features(forward: Traced, x: Array) -> Array:
     return as_real_vector(forward.program(forward.coordinates.unravel(x)))
 
 
@@ -58,7 +58,7 @@ class Screen(Node):
         unit, likelihood = problem.coordinates.unit, problem.nuisance.likelihood
         is_linear = (False,) * unit.size
         is_plain = isinstance(problem.nuisance.linear, NoCoefficients) and problem.prior is None
-        if is_plain and isinstance(problem.forward, Forward) and region.is_box:
+        if is_plain and isinstance(problem.forward, Traced) and region.is_box:
             found = linear_entries(trace_once(_flat_features, problem.forward, unit).code, 1)
             is_linear = is_linear if all(found) else found
         targets = [dataset.y for dataset in likelihood.datasets]
@@ -80,7 +80,7 @@ class Screen(Node):
         likelihood = self.problem.nuisance.likelihood
         if likelihood.is_constant or likelihood.depends_on_prediction:
             return self
-        if not isinstance(self.problem.forward, Forward | BlackBox):
+        if not isinstance(self.problem.forward, Traced | BlackBox):
             return self
         residual = [dataset.y - _typical(dataset) for dataset in likelihood.datasets]
         noise, _ = likelihood.estimate(residual, likelihood.first_theta())

@@ -21,7 +21,7 @@ from varpro_jax._linalg.dense import diagonal, epsilon, positive_or, sum_of_squa
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.status import Status
 from varpro_jax._problem.black_box import BlackBox
-from varpro_jax._problem.forward import Forward
+from varpro_jax._problem.forward import Traced
 from varpro_jax._problem.weight_search import WeightSearch, weighted
 from varpro_jax._search.candidates import Axis, pool, predictors_among
 from varpro_jax._search.explore import LEADERS, Explorer, is_same_value, plainest
@@ -70,7 +70,7 @@ def _captured(model: Any) -> list[Any]:
 def _axes(problem: Any) -> list[Axis]:
     """The predictors are whatever vectors the model takes or has captured."""
     forward, y = problem.forward, problem.observations.datasets[0].y
-    if isinstance(forward, Forward):
+    if isinstance(forward, Traced):
         inputs: Any = forward.program
     elif isinstance(forward, BlackBox):
         inputs = forward.args, _captured(forward.model)
@@ -107,7 +107,7 @@ def _started_at(task: Task, x: Array) -> Task:
     """The task from another start, in units that suit it wherever those can be changed."""
     problem: Any = task.problem
     old = problem.coordinates
-    if not (task.region.is_box and isinstance(problem.forward, Forward | BlackBox)):
+    if not (task.region.is_box and isinstance(problem.forward, Traced | BlackBox)):
         return Task(problem, task.region, task.solver, x / old.unit, task.warm)
     new = old.rescaled(x)
     region = jax.tree.map(lambda bound: bound * old.unit / new.unit, task.region)
