@@ -7,7 +7,8 @@ import scipy.optimize
 from tests.common import check_derivatives, close, near, noise
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._linalg.bounded import bounded_least_squares
-from varpro_jax._linalg.projection import factorize, least_squares
+from varpro_jax._linalg.elimination import factorize
+from varpro_jax._linalg.projection import least_squares
 
 
 def solve(basis, y):

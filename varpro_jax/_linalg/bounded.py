@@ -8,7 +8,7 @@ from jax import Array
 from varpro_jax._jax.loops import loop_with_last
 from varpro_jax._jax.namespace import frozen, integer, when, xp
 from varpro_jax._linalg.dense import SHORT, epsilon, inner_products, matmul, positive_or
-from varpro_jax._linalg.projection import Factors, factorize
+from varpro_jax._linalg.elimination import Factors, factorize
 
 
 class _Carry(NamedTuple):

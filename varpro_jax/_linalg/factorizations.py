@@ -15,7 +15,7 @@ import scipy.linalg
 from jax import Array
 
 from varpro_jax._jax.derivatives import with_derivative
-from varpro_jax._jax.namespace import cond, frozen, xp
+from varpro_jax._jax.namespace import cond, frozen, shared_trace, xp
 from varpro_jax._linalg.dense import (
     SHORT,
     adjoint,
@@ -27,6 +27,7 @@ from varpro_jax._linalg.dense import (
 )
 
 _UNROLLED = 2 * SHORT
+_FEW = 50  # matrices, up to which LAPACK is faster on the host than working entry by entry
 
 
 def _by_lapack(in_numpy: Callable[..., Any], in_jax: Callable[..., Any]) -> Callable[..., Any]:
@@ -123,7 +124,8 @@ def _inverse_rule(_: Array, change: Array, found: Array) -> Array:
 
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹, where matrix = L Lᴴ. It is not finite unless the matrix is positive definite."""
-    is_small = 0 < matrix.shape[-1] <= _UNROLLED and not xp.on_host
+    size = matrix.shape[-1]
+    is_small = 0 < size <= _UNROLLED and not (xp.on_host and matrix.size <= _FEW * size**2)
     found = _unrolled_inverse_cholesky(frozen(matrix)) if is_small else _inverse_cholesky(matrix)
     return with_derivative(_inverse_cholesky_rule, matrix, found)
 
@@ -135,7 +137,7 @@ def _inverse_cholesky_rule(_: Array, change: Array, found: Array) -> Array:
     return -matmul(lower_half * matmul(found, matmul(change, adjoint(found))), found)
 
 
-@jax.jit
+@shared_trace
 def _unrolled_inverse_cholesky(matrix: Array) -> Array:
     """Entry by entry, which XLA can fuse, and run for a whole batch at once."""
     size = matrix.shape[-1]
@@ -150,9 +152,9 @@ def _unrolled_inverse_cholesky(matrix: Array) -> Array:
             if j < i:
                 factor[i, j] = rest * reciprocals[j]
                 row = row - factor[i, j][..., None] * rows[j]
-        reciprocals.append(1 / jnp.sqrt(rest.real))
+        reciprocals.append(1 / xp.sqrt(rest.real))
         rows.append(row * reciprocals[i][..., None])
-    return jnp.stack(rows, axis=-2)
+    return xp.stack(rows, axis=-2)
 
 
 @jax.jit

@@ -27,10 +27,10 @@ from varpro_jax._linalg.dense import (
     identity,
     inner_products,
     matmul,
-    positive_or,
 )
+from varpro_jax._linalg.elimination import factorize
 from varpro_jax._linalg.factorizations import inverse, qr
-from varpro_jax._linalg.projection import factorize, inverse_gram, least_squares, pseudoinverse
+from varpro_jax._linalg.projection import inverse_gram, least_squares, pseudoinverse
 from varpro_jax._models.base import NormalEquations, Shares, Spread
 from varpro_jax._models.coefficients import Restrictions, rank_of
 from varpro_jax._models.kaufman import combination, is_large, large_normal_equations
@@ -223,13 +223,9 @@ class BasisProjection(Attributes):
             rows = xp.moveaxis(directions, 2, 0)
             return map_rows(lambda row: convert(xp.broadcast_to(row[..., None], shape)), rows)
 
-        nulls = factors.null * self.free[..., None]
-        sizes = xp.sum(xp.abs(nulls) * factors.norms[..., None], axis=1, keepdims=True)
-        shares = xp.abs(nulls) * factors.norms[..., None]  # of each column in each direction
-        nulls = xp.where((shares > epsilon(sizes) ** 0.5 * sizes) | (sizes == 0), nulls, 0)
-        nulls = as_coef(nulls / positive_or(sizes, epsilon(sizes) ** 2), self._unwhitened)
+        nulls = as_coef(factors.null_directions * self.free[..., None], self._unwhitened)
         if layout.across.weights is not None:  # a column of y that has no data
-            each = xp.eye(shape[1], dtype=self.dtype)[None] / epsilon(sizes) ** 2
+            each = xp.eye(shape[1], dtype=self.dtype)[None] / epsilon(nulls) ** 2
             nulls = xp.where(layout.across.weights == 0, as_coef(each, layout.from_batch), nulls)
         blocks = xp.broadcast_to(xp.arange(batch * columns).reshape(batch, 1, columns), shape)
         return Spread(as_coef(factors.root, self._unwhitened), layout.from_batch(blocks), nulls)
