@@ -77,7 +77,8 @@ class AtSolution:
         self.task = fitted.source()
         self.problem, self.region = self.task.problem, self.task.region
         self.x = self.problem.coordinates.flatten(fitted.x)
-        self.theta, self.gradient, self.weight = fitted.solved
+        solved = fitted.solved
+        self.theta, self.gradient, self.weight = solved.theta, solved.gradient, solved.weight
         if self.weight is not None:
             self.problem = weighted(self.problem, self.weight.value)
         self.success = fitted.status == Status.CONVERGED
