@@ -1,9 +1,11 @@
 """Observations, their weights and groups, and the metrics that whiten their residuals."""
 
+import abc
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -32,17 +34,64 @@ def _unit_axes(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(axis for axis, length in enumerate(shape) if length == 1)
 
 
+@jax.tree_util.register_pytree_node_class
+class Residuals(list[Array]):
+    """y − prediction for each dataset, with the predictions.
+
+    y − residual gives a prediction only to within the rounding of y. That is too coarse for the
+    logarithm of a mean count of 1e-20.
+    """
+
+    def __init__(self, values: Arrays, predictions: Arrays) -> None:
+        super().__init__(values)
+        self.predictions = predictions
+
+    def tree_flatten(self) -> tuple[tuple[Arrays, Arrays], None]:
+        return (list(self), self.predictions), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: tuple[Arrays, Arrays]) -> "Residuals":
+        return cls(*children)
+
+
+def predictions_of(residual: Arrays, data: Callable[[], Arrays]) -> Arrays:
+    """The predictions that `Residuals` keep or, for a plain list, those that the data imply."""
+    if isinstance(residual, Residuals):
+        return residual.predictions
+    return [y - r for y, r in zip(data(), residual, strict=True)]
+
+
+class RowFilter(Node):
+    """A linear map along the first axis of y, which whitens correlated noise of unit variance.
+
+    It takes any array with y's rows, such as a basis (n, p). It differs between the columns of y
+    only if the weights vary along both axes, and then takes (n, s) or (n, s, p).
+    """
+
+    @abc.abstractmethod
+    def whiten(self, values: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def unwhiten(self, values: Array) -> Array: ...
+
+
 class Metric(NamedTuple):
-    """The map r ↦ level · (weights · r) @ mixingᵀ that makes a residual white."""
+    """The map r ↦ level · serial(weights · r) @ mixingᵀ that makes a residual white."""
 
     weights: Array | None = None  # broadcasts against y, with length 1 where it is constant
     mixing: Array | None = None  # acts on the last axis
     level: Any = 1.0  # also scales the penalty on coefficients
     operator: Callable[[Array], Array] | None = None  # any linear map, in place of `mixing`
+    serial: RowFilter | None = None  # acts on the first axis, in place of `mixing`
 
     @property
     def couples(self) -> bool:
-        return self.mixing is not None or self.operator is not None
+        """Whether a whitened point depends on other points."""
+        return self.mixing is not None or self.operator is not None or self.serial is not None
+
+    def along_rows(self, values: Array) -> Array:
+        """The serial part of `whiten`, for weighted values whose first axis is that of y."""
+        return values if self.serial is None else self.serial.whiten(values)
 
     def _inverse_mixing(self) -> Array | None:
         if self.operator is not None:
@@ -50,7 +99,7 @@ class Metric(NamedTuple):
         return None if self.mixing is None else inverse(self.mixing)
 
     def whiten(self, values: Array) -> Array:
-        values = weigh(values, self.weights) * self.level
+        values = self.along_rows(weigh(values, self.weights) * self.level)
         if self.operator is not None:
             return self.operator(values)
         return values if self.mixing is None else matmul(values, self.mixing.T)
@@ -59,6 +108,8 @@ class Metric(NamedTuple):
         """The inverse of `whiten`, with zero at deleted points."""
         if (unmixing := self._inverse_mixing()) is not None:
             values = matmul(values, unmixing.T)
+        if self.serial is not None:
+            values = self.serial.unwhiten(values)
         values = values / self.level
         if self.weights is None:
             return values
@@ -85,6 +136,11 @@ class Dataset(Node):
     def present(self) -> Array:
         """Which points count, as an array that broadcasts against y."""
         return TRUE.reshape((1,) * self.y.ndim) if self.weights is None else self.weights != 0
+
+    def masked(self, values: Any) -> Array:
+        """Values that broadcast against y, in its shape and with zero at deleted points."""
+        values = values if self.weights is None else xp.where(self.present, values, 0)
+        return values if values.shape == self.y.shape else xp.broadcast_to(values, self.y.shape)
 
     def total(self, values: Any) -> Array:
         """The sum, over points that count, of values that broadcast against y."""

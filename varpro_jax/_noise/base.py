@@ -1,18 +1,30 @@
-"""What a fit asks of a noise model."""
+"""What a fit asks of a noise model.
+
+A `Noise` is what the user writes. Bound to the data it becomes a `Density`, which has
+
+- three methods that define it: `terms`, `information` and `reported`;
+- if it has unknown parameters θ, `first_theta` and `estimate`, and `unconstrained` and
+  `constrained` to turn θ into a vector and back;
+- if it is not Gaussian at a fixed θ, `working`, the least-squares problem that stands in for it.
+
+Every other method has a default that follows from those.
+"""
 
 import abc
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Groups, Metric, weigh
+from varpro_jax._data import Arrays, Dataset, Groups, Metric, predictions_of, weigh
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import FALSE, xp
 from varpro_jax._jax.trees import Node
+from varpro_jax._optimize.constraints import Bounds
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
@@ -20,41 +32,64 @@ HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 class Working(NamedTuple):
     """The Gaussian that stands in for a density near one residual.
 
-    ½‖whiten(pull − change)‖² has the density's gradient in the change of the prediction.
+    ½‖whiten(residual − change)‖² has the density's gradient in the change of the prediction.
     """
 
     metrics: list[Metric]
-    pull: Arrays | None = None  # None means the residual itself
+    residual: Arrays | None = None  # the working residual; None means the residual itself
+
+
+class Properties(NamedTuple):
+    """What is known of a density before any number is."""
+
+    # The metric is known beforehand, so that coefficients need only one solve.
+    is_constant: bool = False
+    # Standard errors should allow for the parameters that the variances were fitted with.
+    estimates_variance: bool = False
+    # The prediction matters apart from the residual, so that some predictions may be impossible.
+    depends_on_prediction: bool = False
+    # `working` gives nearly Newton's steps, which converge fast but need a line search.
+    has_newton_steps: bool = False
 
 
 class Density(Node):
     """A noise model for particular datasets. Residuals here are multiplied by their weights."""
 
-    # Whether the metric is known beforehand, so that coefficients need only one solve.
-    is_constant: ClassVar[bool] = False
-    # Whether standard errors should allow for the parameters that the variances were fitted with.
-    estimates_variance: ClassVar[bool] = False
-    # Whether a small change of the residuals is a small change of the working metric.
-    is_smooth: ClassVar[bool] = True
-    # Whether the prediction matters apart from the residual, so that a whole step may be unsafe.
-    depends_on_prediction: ClassVar[bool] = False
-    # Whether `working_nearby` gives nearly Newton's steps, which need a line search.
-    has_newton_steps: ClassVar[bool] = False
-    # Whether `value` may not exist for some predictions.
-    has_edge: ClassVar[bool] = False
-
     datasets: list[Dataset]
 
-    def weighted_data(self) -> Arrays:
-        return [weigh(dataset.y, dataset.weights) for dataset in self.datasets]
+    @property
+    def properties(self) -> Properties:
+        return Properties()
+
+    # The definition.
+
+    @abc.abstractmethod
+    def terms(self, residual: Arrays, theta: PyTree) -> Arrays:
+        """Each point's share of −log L − `constant()`, shaped like y and zero if it is deleted."""
+
+    @abc.abstractmethod
+    def information(self, residual: Arrays, theta: PyTree) -> list[Metric]:
+        """The root of the expected information in each residual."""
+
+    @abc.abstractmethod
+    def reported(self, residual: Arrays, theta: PyTree) -> "Noise":
+        """The user's noise object with the estimates filled in."""
+
+    def constant(self) -> Any:
+        """Terms that depend on neither x nor θ, and whose rounding would hide those that do."""
+        return 0.0
+
+    def value(self, residual: Arrays, theta: PyTree) -> Array:
+        return xp.asarray(sum(xp.sum(terms) for terms in self.terms(residual, theta)))
+
+    def checks(self) -> Iterator[Check]:
+        yield from ()
+
+    # The unknown parameters.
 
     def first_theta(self) -> PyTree:
         """A placeholder, of the right shapes, for the parameters before any estimate."""
         return None
-
-    def first_metrics(self) -> list[Metric]:
-        """The metric for the first solve for coefficients."""
-        return [Metric() for _ in self.datasets]
 
     def estimate(self, residual: Arrays, warm: PyTree) -> tuple[PyTree, Any]:
         """The maximum-likelihood parameters, without derivatives, and whether they were found."""
@@ -64,46 +99,56 @@ class Density(Node):
         """The same parameters as a differentiable function. This suits any closed form."""
         return self.estimate(residual, theta)[0]
 
-    @abc.abstractmethod
-    def value(self, residual: Arrays, theta: PyTree) -> Array:
-        """The negative log-likelihood, less `constant()`."""
+    def unconstrained(self, theta: PyTree) -> Array:
+        """The unknown parameters as a real vector, of order 1, in which `terms` is smooth."""
+        return xp.zeros(0, self.dtype)
 
-    def value_at_estimate(self, residual: Arrays, theta: PyTree) -> Array:
-        """The same, straight after `estimate`, which may know it already. Not differentiable."""
-        return self.value(residual, theta)
+    def constrained(self, vector: Array, theta: PyTree) -> PyTree:
+        """θ with its unknown parameters taken from the vector."""
+        return theta
+
+    def limits(self) -> Bounds:
+        """Of that vector. They are equal for an entry that has no data."""
+        endless = xp.full_like(self.unconstrained(self.first_theta()), np.inf)
+        return Bounds(-endless, endless)
+
+    def at_floor(self, residual: Arrays, theta: PyTree) -> Array:
+        """Whether only a safeguard keeps the likelihood finite."""
+        return FALSE
+
+    def residual_checks(self, residual: Arrays) -> Iterator[Check]:
+        """Why the parameters cannot be estimated. Called only after an eager solve has failed."""
+        yield from ()
+
+    # The least-squares problems that find the coefficients and the steps in x.
+
+    def first_metrics(self) -> list[Metric]:
+        """The metrics before there is any residual."""
+        return [Metric() for _ in self.datasets]
+
+    def working(self, residual: Arrays, theta: PyTree, is_near: Any = False) -> Working:
+        """If the minimum `is_near`, it may be one that is less safe and converges sooner."""
+        return Working(self.information(residual, theta))
+
+    def scores(self, residual: Arrays, theta: PyTree) -> Arrays:
+        """The slope of `value` in each residual, for noise that does not couple points."""
+        metrics, working = self.working(residual, theta)
+        return [m.whiten(m.whiten(r)) for m, r in zip(metrics, working or residual, strict=True)]
+
+    # What is asked of a finished fit. The defaults suit a Gaussian.
 
     def deviance(self, residual: Arrays, theta: PyTree) -> Array:
         """Twice the log-likelihood ratio to a model that meets every point, with θ held."""
         saturated = self.value([xp.zeros_like(r) for r in residual], theta)
         return 2 * (self.value(residual, theta) - saturated)
 
-    def is_inside(self, residual: Arrays, theta: PyTree) -> Arrays:
-        """Which points have a likelihood."""
-        return [xp.ones(r.shape, bool) for r in residual]
+    def errors(self, residual: Arrays, theta: PyTree) -> dict[str, Array] | None:
+        """The standard errors of the estimates in `reported`, by name, if there is a formula."""
+        return None
 
-    def constant(self) -> Any:
-        """Terms that do not depend on x, and whose rounding would blur those that do."""
-        return 0.0
-
-    def working(self, residual: Arrays, theta: PyTree) -> Working:
-        return Working(self.information(residual, theta))
-
-    def working_nearby(self, residual: Arrays, theta: PyTree, is_near: Any) -> Working:
-        """The same or, if the minimum `is_near`, one that is less safe and converges sooner."""
-        return self.working(residual, theta)
-
-    def scores(self, residual: Arrays, theta: PyTree) -> Arrays:
-        """The slope of `value` in each residual, for noise that does not couple points."""
-        metrics, pull = self.working(residual, theta)
-        return [m.whiten(m.whiten(r)) for m, r in zip(metrics, pull or residual, strict=True)]
-
-    @abc.abstractmethod
-    def information(self, residual: Arrays, theta: PyTree) -> list[Metric]:
-        """The root of the expected information in each residual."""
-
-    @abc.abstractmethod
-    def reported(self, residual: Arrays, theta: PyTree) -> "Noise":
-        """The user's noise object with the estimates filled in."""
+    def at_edge(self, residual: Arrays, theta: PyTree) -> Arrays | None:
+        """Which predictions lie on the edge of those that are possible, if there is one."""
+        return None
 
     def half_widths(self, residual: Arrays, theta: PyTree, level: Array, normal: Array) -> Arrays:
         """The central interval of probability `level`; for a Gaussian, `normal` deviations."""
@@ -125,26 +170,21 @@ class Density(Node):
         """New weighted data, or None if resampling the residuals serves."""
         return None
 
-    def covariance_rows(self) -> tuple[Array, Array] | None:
-        """If it estimates a covariance: how many rows there are, and how many of them that uses."""
-        return None
-
     def labels(self) -> Groups:
         """The groups within which whitened residuals have one distribution."""
         return Groups.of(None, None, None, self.datasets)
 
-    def residual_checks(self, residual: Arrays) -> Iterator[Check]:
-        """Why the parameters cannot be estimated. Called only after an eager solve has failed."""
-        yield from ()
+    def covariance_rows(self) -> tuple[Array, Array] | None:
+        """If it estimates a covariance: how many rows there are, and how many of them that uses."""
+        return None
 
-    def parameter_count(self) -> Any:
-        return 0
+    # Conveniences.
 
-    def at_floor(self, residual: Arrays, theta: PyTree) -> Array:
-        return FALSE
+    def weighted_data(self) -> Arrays:
+        return [weigh(dataset.y, dataset.weights) for dataset in self.datasets]
 
-    def checks(self) -> Iterator[Check]:
-        yield from ()
+    def predictions(self, residual: Arrays) -> Arrays:
+        return predictions_of(residual, self.weighted_data)
 
     @property
     def dtype(self) -> Any:
@@ -153,6 +193,28 @@ class Density(Node):
     @property
     def parts(self) -> int:
         return self.datasets[0].parts
+
+    # Former names.
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.properties.is_constant or self.properties.estimates_variance
+
+    @property
+    def estimates_variance(self) -> bool:
+        return self.properties.estimates_variance
+
+    def parameter_count(self) -> Any:
+        limits = self.limits()
+        return xp.sum(limits.lower < limits.upper)
+
+
+class Binding(NamedTuple):
+    """The data that one noise model describes."""
+
+    datasets: list[Dataset]
+    outline: PyTree  # the part of y that they form
+    series: Array | None  # the fit's own group for each row, if it has any
 
 
 class Noise(eqx.Module):
@@ -230,8 +292,8 @@ class Noise(eqx.Module):
         """What `fit.noise` should be, given the estimate of θ."""
         return self
 
-    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density | None:
-        """A built-in model's own density. `outline` is the part of y that the datasets form."""
+    def _bind(self, data: Binding) -> Density | None:
+        """A built-in model's own density."""
         return None
 
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +16,8 @@ from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import (
+    abs_squared,
+    adjoint,
     diagonal,
     epsilon,
     equilibrated,
@@ -24,8 +26,8 @@ from varpro_jax._linalg.dense import (
     power_of_two,
     sum_of_squares,
 )
-from varpro_jax._linalg.factorizations import inverse_cholesky
-from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise, Working
+from varpro_jax._linalg.factorizations import inverse, inverse_cholesky
+from varpro_jax._noise.base import HALF_LOG_TWO_PI, Binding, Density, Noise, Properties, Working
 
 
 def _pivots(matrix: Array) -> Array:
@@ -63,16 +65,18 @@ def _log_normalizer(mixing: Array, used: Any) -> Array:
 
 
 class _Known(Density):
-    is_constant: ClassVar[bool] = True
-
     noise: Noise
+
+    @property
+    def properties(self) -> Properties:
+        return Properties(is_constant=True)
 
     def information(self, residual: Arrays, theta: None) -> list[Metric]:
         return self.first_metrics()
 
-    def value(self, residual: Arrays, theta: None) -> Array:
+    def terms(self, residual: Arrays, theta: None) -> Arrays:
         pairs = zip(self.first_metrics(), residual, strict=True)
-        return 0.5 * sum_of_squares([metric.whiten(r) for metric, r in pairs])
+        return [0.5 * abs_squared(metric.whiten(r)) for metric, r in pairs]
 
     def reported(self, residual: Arrays, theta: None) -> Noise:
         return self.noise
@@ -175,9 +179,10 @@ class Correlated(Noise):
         if self.subset is not None and not isinstance(self.subset, numbers.Integral):
             raise TypeError(f"subset must be a number of rows, got {self.subset!r}.")
 
-    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density:
+    def _bind(self, data: Binding) -> Density:
+        datasets = data.datasets
         if self.cov is not None:
-            return KnownCovariance.of(self, self.cov, datasets, outline)
+            return KnownCovariance.of(self, self.cov, datasets, data.outline)
         shapes = [dataset.y.shape for dataset in datasets]
         if any(len(shape) < 2 or shape[-1] != shapes[0][-1] for shape in shapes):
             raise ValueError(
@@ -208,12 +213,14 @@ def _chosen_rows(seed: Array, present: Array, count: int) -> Array:
 class _EstimatedCovariance(Density):
     """θ is the covariance of the residual divided by each response's unit."""
 
-    estimates_variance: ClassVar[bool] = True
-
     noise: Correlated
     unit: Array
     present: Array  # of each row
     chosen: Array | None
+
+    @property
+    def properties(self) -> Properties:
+        return Properties(estimates_variance=True)
 
     def _scaled(self, residual: Arrays) -> Array:
         return xp.concatenate([_rows(r) for r in residual]) / self.unit
@@ -248,11 +255,34 @@ class _EstimatedCovariance(Density):
         cov = self._sample(residual)
         return cov, ~self._dependent(cov, 100 * epsilon(self.dtype))
 
+    def unconstrained(self, cov: Array) -> Array:
+        """For Σ = LLᴴ: the logarithms of L's diagonal, and its other entries divided by those."""
+        factor = inverse(inverse_cholesky(cov))
+        pivots = diagonal(factor).real
+        below = (factor / pivots[:, None])[np.tril_indices(len(cov), -1)]
+        return xp.concatenate([xp.log(pivots), *[below.real, below.imag][: self.parts]])
+
+    def constrained(self, vector: Array, cov: Array) -> Array:
+        size = len(cov)
+        parts = vector[size:].reshape(self.parts, size * (size - 1) // 2)
+        below = parts[0] if self.parts == 1 else parts[0] + 1j * parts[1]
+        entries = xp.concatenate([xp.asarray([0, 1], below.dtype), below])
+        places = np.eye(size, dtype=np.int32)
+        places[np.tril_indices(size, -1)] = 2 + np.arange(len(below))
+        factor = xp.exp(vector[:size, None]) * entries[places]
+        return matmul(factor, adjoint(factor))
+
+    def terms(self, residual: Arrays, cov: Array) -> Arrays:
+        mixing = inverse_cholesky(cov)
+        logs = self.parts * (HALF_LOG_TWO_PI - xp.log(diagonal(mixing).real))
+        return [
+            dataset.masked(logs + 0.5 * abs_squared(matmul(r / self.unit, mixing.T)))
+            for dataset, r in zip(self.datasets, residual, strict=True)
+        ]
+
     def value(self, residual: Arrays, cov: Array) -> Array:
         # An estimate from a subset is not the minimum over Σ, so it cannot be held fixed.
-        mixing = inverse_cholesky(cov if self.chosen is None else self._sample(residual))
-        logs = self.parts * xp.sum(self.present, dtype=self.dtype) * _log_normalizer(mixing, True)
-        return logs + 0.5 * sum_of_squares(matmul(self._scaled(residual), mixing.T))
+        return super().value(residual, cov if self.chosen is None else self._sample(residual))
 
     def constant(self) -> Array:
         return self.parts * xp.sum(self.present, dtype=self.dtype) * xp.sum(xp.log(self.unit))
@@ -264,12 +294,12 @@ class _EstimatedCovariance(Density):
     def _scores(self, residual: Arrays, cov: Array) -> Arrays:
         return jax.grad(self.value)(residual, cov)
 
-    def working(self, residual: Arrays, cov: Array) -> Working:
+    def working(self, residual: Arrays, cov: Array, is_near: Any = False) -> Working:
         if self.chosen is None:
             return Working(self._metrics(cov))
-        scores = self._scores(residual, cov)
-        pull = [matmul(xp.conj(score) * self.unit, cov.T) * self.unit for score in scores]
-        return Working(self._metrics(cov), pull)
+        scores = self._scores(list(residual), cov)
+        working = [matmul(xp.conj(score) * self.unit, cov.T) * self.unit for score in scores]
+        return Working(self._metrics(cov), working)
 
     def information(self, residual: Arrays, cov: Array) -> list[Metric]:
         return self._metrics(cov)
@@ -280,13 +310,20 @@ class _EstimatedCovariance(Density):
             cov * self.unit * self.unit[:, None], subset=noise.subset, seed=noise.seed
         )
 
+    def errors(self, residual: Arrays, cov: Array) -> dict[str, Array]:
+        """From the variances of Wishart's distribution; for complex entries, of each part."""
+        products = xp.outer(diagonal(cov).real, diagonal(cov).real)
+        squares, count = (cov**2).real, self.parts * self.covariance_rows()[1]
+        error = xp.sqrt((products + squares) / count)
+        if self.parts == 2:
+            is_real = np.eye(len(cov), dtype=bool)
+            imaginary = xp.sqrt(xp.where(is_real, 1, products - squares) / count)
+            error = error + 1j * xp.where(is_real, 0, imaginary)
+        return {"cov": error * self.unit * self.unit[:, None]}
+
     def covariance_rows(self) -> tuple[Array, Array]:
         used = self.present if self.chosen is None else self.present[self.chosen]
         return xp.sum(self.present, dtype=self.dtype), xp.sum(used, dtype=self.dtype)
-
-    def parameter_count(self) -> int:
-        s = len(self.unit)
-        return s * s if self.parts == 2 else s * (s + 1) // 2
 
     def at_floor(self, residual: Arrays, cov: Array) -> Array:
         return xp.any(diagonal(cov).real <= 2 * self._floor())

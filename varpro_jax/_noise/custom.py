@@ -73,20 +73,27 @@ class CustomDensity(Density):
     def formula(noise: Noise, residual: Any, theta: PyTree) -> Array:
         return noise.negative_log_density(residual, theta)
 
-    def terms(self, residual: Array, values: Array) -> Array:
-        return self.each(residual, values)
+    def points(self, residual: Arrays) -> Array:
+        """What the formula varies with: here, the residuals as one array."""
+        return joined(residual)
+
+    def at(self, points: Array, values: Array) -> Array:
+        return self.each(points, values)
 
     def _split(self, values: Array) -> Arrays:
         ends = np.cumsum([dataset.y.size for dataset in self.datasets])
         parts = zip(xp.split(values.ravel(), ends[:-1]), self.datasets, strict=True)
         return [part.reshape(dataset.y.shape) for part, dataset in parts]
 
-    def value_at(self, residual: Arrays, values: Array) -> Array:
-        pairs = zip(self.datasets, self._split(self.terms(joined(residual), values)), strict=True)
-        return xp.asarray(sum(dataset.total(terms) for dataset, terms in pairs))
+    def terms(self, residual: Arrays, theta: _Theta) -> Arrays:
+        terms = self._split(self.at(self.points(residual), theta.values))
+        return [dataset.masked(own) for dataset, own in zip(self.datasets, terms, strict=True)]
 
-    def value(self, residual: Arrays, theta: _Theta) -> Array:
-        return self.value_at(residual, theta.values)
+    def unconstrained(self, theta: _Theta) -> Array:
+        return theta.values
+
+    def constrained(self, vector: Array, theta: _Theta) -> _Theta:
+        return _Theta(vector, TRUE)
 
     def first_theta(self) -> _Theta:
         return _Theta(xp.zeros_like(self.coordinates.unit), FALSE)
@@ -110,15 +117,15 @@ class CustomDensity(Density):
         return theta._replace(values=values)
 
     def _score(self, values: Array) -> Callable[[Array], Array]:
-        return lambda r: xp.conj(jax.grad(lambda r: xp.sum(self.terms(r, values)))(r))
+        return lambda r: xp.conj(jax.grad(lambda r: xp.sum(self.at(r, values)))(r))
 
     @kernel
-    def working(self, residual: Arrays, theta: _Theta) -> Working:
+    def working(self, residual: Arrays, theta: _Theta, is_near: Any = False) -> Working:
         r, score = joined(residual), self._score(theta.values)
         # The secant from zero stays positive in a heavy tail, where the curvature does not.
-        steady, at, values = frozen((self, r, theta.values))
-        slope, bend = jax.jvp(steady._score(values), (at,), (xp.ones_like(at),))
-        rise = slope - steady._score(values)(xp.zeros_like(at))
+        fixed, at, values = frozen((self, r, theta.values))
+        slope, bend = jax.jvp(fixed._score(values), (at,), (xp.ones_like(at),))
+        rise = slope - fixed._score(values)(xp.zeros_like(at))
         secant = (xp.conj(at) * rise).real / abs_squared(at)
         curvature = xp.maximum(positive_or(secant, 0), positive_or(bend.real, 0))
         curvature = positive_or(curvature, positive_or(xp.mean(curvature), 1))
@@ -162,9 +169,6 @@ class CustomDensity(Density):
     def reported(self, residual: Arrays, theta: _Theta) -> Noise:
         return self.fitted(theta.values)
 
-    def parameter_count(self) -> int:
-        return self.coordinates.unit.size
-
 
 def joined(arrays: list[Any]) -> Array:
     return arrays[0] if len(arrays) == 1 else xp.concatenate([array.ravel() for array in arrays])
@@ -175,4 +179,4 @@ class _AtResidual(Node):
     residual: Arrays
 
     def __call__(self, values: Array) -> Array:
-        return self.density.value_at(self.residual, values)
+        return self.density.value(self.residual, _Theta(values, TRUE))

@@ -17,7 +17,7 @@ from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import TRUE, frozen, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import epsilon, positive_or
-from varpro_jax._noise.base import Noise, Working
+from varpro_jax._noise.base import Noise, Properties, Working
 from varpro_jax._noise.custom import NODES, CustomDensity, joined
 
 _HALF_STEP = float(NODES[1] - NODES[0]) / 2
@@ -42,9 +42,11 @@ class _Grid(NamedTuple):
 class DependentDensity(CustomDensity):
     """`each` takes y and the prediction as a pair."""
 
-    depends_on_prediction: ClassVar[bool] = True
-    has_edge: ClassVar[bool] = True
     method: ClassVar[str] = "negative_log_likelihood"
+
+    @property
+    def properties(self) -> Properties:
+        return Properties(depends_on_prediction=True)
 
     @classmethod
     def example(cls, y: Array) -> Any:
@@ -65,15 +67,19 @@ class DependentDensity(CustomDensity):
         pairs = zip(self.weighted_data(), self.datasets, strict=True)
         return joined([xp.where(d.present, y, positive_or(frozen(xp.max(y)), 1)) for y, d in pairs])
 
-    def terms(self, residual: Array, values: Array) -> Array:
-        y = self._data()
-        return self.each((y, y - residual), values)
+    def points(self, residual: Arrays) -> Array:
+        """The predictions, with the harmless value at deleted points."""
+        present = joined([xp.broadcast_to(d.present, d.y.shape) for d in self.datasets])
+        return xp.where(present, joined(self.predictions(residual)), self._data())
 
-    def is_inside(self, residual: Arrays, theta: Any) -> Arrays:
-        # Before θ is first estimated, its placeholder may be out of range.
-        first = self.coordinates.flatten(self.start(joined(residual)))
-        values = xp.where(theta.known, theta.values, first)
-        return self._split(xp.isfinite(self.terms(joined(residual), values)))
+    def at(self, mean: Array, values: Array) -> Array:
+        return self.each((self._data(), mean), values)
+
+    def terms(self, residual: Arrays, theta: Any) -> Arrays:
+        # Before θ is first estimated its placeholder may be out of range, so the start stands in.
+        first = self.coordinates.flatten(self.start(frozen(joined(residual))))
+        values = xp.where(theta.known, theta.values, frozen(first))
+        return super().terms(residual, theta._replace(values=values))
 
     def deviance(self, residual: Arrays, theta: Any) -> Array:
         y = self._data()
@@ -82,34 +88,34 @@ class DependentDensity(CustomDensity):
         return 2 * (self.value(residual, theta) - sum(d.total(terms) for d, terms in pairs))
 
     @kernel
-    def working(self, residual: Arrays, theta: Any) -> Working:
-        r = joined(residual)
-        steady, at, values = frozen((self, r, theta.values))
-        slope, bend = jax.jvp(steady._score(values), (at,), (jnp.ones_like(at),))
+    def working(self, residual: Arrays, theta: Any, is_near: Any = False) -> Working:
+        mean = self.points(residual)
+        held, at, values = frozen((self, mean, theta.values))
+        slope, bend = jax.jvp(held._score(values), (at,), (jnp.ones_like(at),))
         # The mean of the squared slope is the information too, so it serves where the bend cannot.
         curvature = jnp.maximum(bend, jnp.where(bend > 0.1 * slope**2, 0, slope**2))
         curvature = positive_or(curvature, positive_or(jnp.mean(curvature), 1))
         # A formula can have a finite slope where it has no value, as log μ has for μ < 0.
-        outside = jnp.where(jnp.isfinite(steady.terms(at, values)), 0, np.nan)
-        pull = self._score(theta.values)(r) / curvature + outside
-        return Working([Metric(w) for w in self._split(jnp.sqrt(curvature))], self._split(pull))
+        outside = jnp.where(jnp.isfinite(held.at(at, values)), 0, np.nan)
+        working = outside - self._score(theta.values)(mean) / curvature
+        return Working([Metric(w) for w in self._split(jnp.sqrt(curvature))], self._split(working))
 
     def _mass(self, grid: _Grid, node: Array, mean: Array, values: Array) -> tuple[Array, Array]:
         """A cell's y and its probability. An impossible y is replaced, lest slopes be NaN."""
         y, length = grid.cell(node)
-        steady, at, fixed = frozen((self, mean, values))
-        is_possible = (length > 0) & (jnp.exp(-steady.each((y, at), fixed)) > 0)
-        y = jnp.where(is_possible, y, steady._data())
+        held, at, fixed = frozen((self, mean, values))
+        is_possible = (length > 0) & (jnp.exp(-held.each((y, at), fixed)) > 0)
+        y = jnp.where(is_possible, y, held._data())
         return y, jnp.where(is_possible, length * jnp.exp(-self.each((y, mean), values)), 0)
 
     def _grid(self, residual: Arrays, theta: Any) -> _Grid:
-        steady, residual, theta = frozen((self, residual, theta))
-        y = steady._data()
-        mean, metrics = y - joined(residual), steady.working(residual, theta).metrics
+        held, residual, theta = frozen((self, residual, theta))
+        y = held._data()
+        mean, metrics = held.points(residual), held.working(residual, theta).metrics
         grid = _Grid(mean, 0.25 / joined([metric.weights for metric in metrics]), TRUE)
 
         def add(total: Array, node: Array) -> tuple[Array, None]:
-            return total + steady._mass(grid, node, mean, theta.values)[1], None
+            return total + held._mass(grid, node, mean, theta.values)[1], None
 
         total, _ = jax.lax.scan(add, jnp.zeros_like(y), jnp.asarray(NODES, self.dtype))
         are_whole = jnp.all(jnp.abs(y - jnp.round(y)) <= 8 * epsilon(y) * jnp.abs(y))
@@ -119,7 +125,7 @@ class DependentDensity(CustomDensity):
         self, residual: Arrays, theta: Any, integrand: Callable[[Array, Array], Array]
     ) -> Array:
         """The expectation of integrand(y, prediction), whose last axes are the points."""
-        grid, mean = self._grid(residual, theta), self._data() - joined(residual)
+        grid, mean = self._grid(residual, theta), self.points(residual)
 
         def add(sums: tuple[Array, Array], node: Array) -> tuple[Any, None]:
             y, mass = self._mass(grid, node, mean, theta.values)

@@ -1,19 +1,19 @@
 """Independent Gaussian noise, with known variances or one to estimate for each group."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 from jax import Array
 
 from varpro_jax._data import Arrays, Dataset, Metric, weigh
 from varpro_jax._jax.inputs import PyTree, as_floats
-from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.namespace import FALSE, xp
 from varpro_jax._jax.trees import as_function
 from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
-from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise
+from varpro_jax._noise.base import HALF_LOG_TWO_PI, Binding, Density, Noise, Properties
 from varpro_jax._noise.correlated import KnownCovariance, KnownOperator
-from varpro_jax._noise.scaled import ScaledDensity
+from varpro_jax._noise.scaled import ScaledDensity, groups_of
 
 
 class Gaussian(Noise):
@@ -68,22 +68,31 @@ class Gaussian(Noise):
     def _has_one_unknown_level(self) -> bool:
         return all(option is None for option in (self.sigma, self.cov, self.groups, self.whiten))
 
-    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density:
+    def _bind(self, data: Binding) -> Density:
         if self.whiten is not None:
-            return KnownOperator.of(self, self.whiten, datasets)
+            return KnownOperator.of(self, self.whiten, data.datasets)
         if self.cov is not None:
-            return KnownCovariance.of(self, self.cov, datasets, outline)
-        return (_Estimated if self.sigma is None else _Known).of(self, datasets, outline, "sigma")
+            return KnownCovariance.of(self, self.cov, data.datasets, data.outline)
+        kind = _Estimated if self.sigma is None else _Known
+        return kind.of(self, data, "sigma", self.sigma, groups_of(self, data))
 
 
 class _Known(ScaledDensity):
-    is_constant: ClassVar[bool] = True
+    @property
+    def properties(self) -> Properties:
+        return Properties(is_constant=True)
+
+    def first_theta(self) -> Any:
+        return None
 
     def information(self, residual: Arrays, theta: Any) -> list[Metric]:
         return self.first_metrics()
 
-    def value(self, residual: Arrays, theta: Any) -> Array:
-        return 0.5 * sum_of_squares(self.standardized(residual, xp.ones_like(self.unit)))
+    def terms(self, residual: Arrays, theta: Any) -> Arrays:
+        return [0.5 * abs_squared(z) for z in self.standardized(residual, xp.ones_like(self.unit))]
+
+    def at_floor(self, residual: Arrays, theta: Any) -> Array:
+        return FALSE
 
     def constant(self) -> Array:
         return self.parts * (self.log_units() + HALF_LOG_TWO_PI * xp.sum(self.counts))
@@ -95,8 +104,9 @@ class _Known(ScaledDensity):
 class _Estimated(_Known):
     """θ is each group's σ / unit."""
 
-    is_constant: ClassVar[bool] = False
-    estimates_variance: ClassVar[bool] = True
+    @property
+    def properties(self) -> Properties:
+        return Properties(estimates_variance=True)
 
     def first_theta(self) -> Array:
         return xp.ones_like(self.unit)
@@ -105,9 +115,10 @@ class _Estimated(_Known):
         squares = [abs_squared(z) for z in self.standardized(residual, self.first_theta())]
         return xp.sqrt(self.floored(self.mean(squares) / self.parts, power=2)), True  # (18)
 
-    def value(self, residual: Arrays, factor: Array) -> Array:
-        logs = self.parts * xp.sum(self.counts * xp.log(factor))
-        return logs + 0.5 * sum_of_squares(self.standardized(residual, factor))
+    def terms(self, residual: Arrays, factor: Array) -> Arrays:
+        whitened = self.standardized(residual, factor)
+        each = zip(self.datasets, self.log_factors(factor), whitened, strict=True)
+        return [dataset.masked(log + 0.5 * abs_squared(z)) for dataset, log, z in each]
 
     def information(self, residual: Arrays, factor: Array) -> list[Metric]:
         return self.metrics(factor)
@@ -116,8 +127,11 @@ class _Estimated(_Known):
         sigma = self.filled(self.unit * factor)
         return Gaussian(sigma, groups=self.noise.groups, num_groups=self.noise.num_groups)
 
+    def errors(self, residual: Arrays, factor: Array) -> dict[str, Array]:
+        return {"sigma": self.unit * factor / xp.sqrt(2 * self.parts * self.counts)}
+
     def at_floor(self, residual: Arrays, factor: Array) -> Array:
-        return self.scale_at_floor(factor)
+        return ScaledDensity.at_floor(self, residual, factor)
 
 
 class OneLevel(Density):
@@ -126,9 +140,6 @@ class OneLevel(Density):
     So `value` is half the RSS, in a unit that keeps it in range, and not a logarithm, which would
     have no minimum for exact data. `profiled` turns it into the negative log-likelihood.
     """
-
-    is_constant: ClassVar[bool] = True
-    estimates_variance: ClassVar[bool] = True
 
     unit: Array
     count: Array  # of real numbers
@@ -139,14 +150,18 @@ class OneLevel(Density):
         count = sum(d.parts * d.total(xp.ones((), peaks.dtype)) for d in datasets)
         return cls(datasets, power_of_two(xp.max(peaks)), xp.asarray(count))
 
+    @property
+    def properties(self) -> Properties:
+        return Properties(is_constant=True, estimates_variance=True)
+
     def first_metrics(self) -> list[Metric]:
         return [Metric(level=1 / self.unit) for _ in self.datasets]
 
     def information(self, residual: Arrays, theta: None) -> list[Metric]:
         return self.first_metrics()
 
-    def value(self, residual: Arrays, theta: None) -> Array:
-        return 0.5 * sum_of_squares([r / self.unit for r in residual])
+    def terms(self, residual: Arrays, theta: None) -> Arrays:
+        return [0.5 * abs_squared(r / self.unit) for r in residual]
 
     def deviance(self, residual: Arrays, theta: None) -> Array:
         return sum_of_squares(residual)
@@ -166,6 +181,9 @@ class OneLevel(Density):
 
     def half_widths(self, residual: Arrays, theta: None, level: Array, normal: Array) -> Arrays:
         return [normal * self.reported(residual, None).sigma] * len(residual)
+
+    def errors(self, residual: Arrays, theta: None) -> dict[str, Array]:
+        return {"sigma": self.reported(residual, None).sigma / xp.sqrt(2 * self.count)}
 
     def parameter_count(self) -> int:
         return 1

@@ -1,18 +1,18 @@
 """Laplace noise: the least sum of absolute residuals."""
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon
-from varpro_jax._noise.base import Noise, Working
-from varpro_jax._noise.scaled import ScaledDensity
+from varpro_jax._noise.base import Binding, Noise, Working
+from varpro_jax._noise.scaled import ScaledDensity, groups_of
 
 _LEAST_BEND = 0.02  # keeps the curvature positive while the duals are still wrong
 
@@ -43,8 +43,8 @@ class Laplace(Noise):
         self.groups = as_labels(groups)
         self.num_groups = count_groups(self.groups, num_groups, self.scale)
 
-    def _bind(self, datasets: list[Dataset], outline: PyTree) -> "_Density":
-        return _Density.of(self, datasets, outline, "scale")
+    def _bind(self, data: Binding) -> "_Density":
+        return _Density.of(self, data, "scale", self.scale, groups_of(self, data))
 
 
 class _Theta(NamedTuple):
@@ -61,8 +61,6 @@ class _Theta(NamedTuple):
 
 
 class _Density(ScaledDensity):
-    is_smooth: ClassVar[bool] = False
-
     def _rounded(self, z: Array) -> Array:
         return xp.sqrt(abs_squared(z) + epsilon(self.dtype) ** 0.8)
 
@@ -107,16 +105,22 @@ class _Density(ScaledDensity):
         signs = [z / self._rounded(z) for z in frozen(self.standardized(residual, factor))]
         return theta._replace(factor=factor, bend=[self._bend(sign, sign) for sign in signs])
 
-    def value(self, residual: Arrays, theta: _Theta) -> Array:
-        pairs = zip(self.datasets, self.standardized(residual, theta.factor), strict=True)
-        logs = self.parts * xp.sum(self.counts * xp.log(theta.factor))
-        return logs + sum(d.total(self._rounded(z)) for d, z in pairs)
+    def unconstrained(self, theta: _Theta) -> Array:
+        return super().unconstrained(theta.factor)
+
+    def constrained(self, vector: Array, theta: _Theta) -> _Theta:
+        return theta._replace(factor=super().constrained(vector, theta.factor))
+
+    def terms(self, residual: Arrays, theta: _Theta) -> Arrays:
+        whitened = self.standardized(residual, theta.factor)
+        each = zip(self.datasets, self.log_factors(theta.factor), whitened, strict=True)
+        return [dataset.masked(log + self._rounded(z)) for dataset, log, z in each]
 
     def constant(self) -> Array:
         normalizer = math.log(2 if self.parts == 1 else 2 * math.pi)
         return self.parts * self.log_units() + normalizer * xp.sum(self.counts)
 
-    def working(self, residual: Arrays, theta: _Theta) -> Working:
+    def working(self, residual: Arrays, theta: _Theta, is_near: Any = False) -> Working:
         each = zip(residual, self.inverse_scales(theta.factor), theta.bend, strict=True)
         metrics = [
             Metric(inverse * xp.sqrt(bend / self._rounded(r * inverse)))
@@ -137,5 +141,9 @@ class _Density(ScaledDensity):
         scale = self.filled(self.unit * theta.factor) if noise.scale is None else noise.scale
         return Laplace(scale, noise.groups, num_groups=noise.num_groups)
 
+    def errors(self, residual: Arrays, theta: _Theta) -> dict[str, Array]:
+        error = self.unit * theta.factor / xp.sqrt(self.parts * self.counts)
+        return {"scale": error} if self.given is None else {}
+
     def at_floor(self, residual: Arrays, theta: _Theta) -> Array:
-        return self.scale_at_floor(theta.factor)
+        return super().at_floor(residual, theta.factor)

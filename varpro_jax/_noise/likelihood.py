@@ -4,17 +4,19 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric, times, weigh
+from varpro_jax._data import Arrays, Dataset, Metric, Residuals, predictions_of, times, weigh
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, flatten
 from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.trees import Node, static
-from varpro_jax._noise.base import Density, Noise, Working
+from varpro_jax._noise.base import Binding, Density, Noise, Working
 from varpro_jax._noise.custom import CustomDensity
 from varpro_jax._noise.dependent import DependentDensity
 from varpro_jax._noise.gaussian import Gaussian, OneLevel
+from varpro_jax._optimize.constraints import Bounds
 
 
 def is_noise(value: Any) -> bool:
@@ -25,26 +27,43 @@ def depends_on_prediction(noise: Noise) -> bool:
     return type(noise).negative_log_likelihood is not Noise.negative_log_likelihood
 
 
-def _density(noise: Noise, datasets: list[Dataset], outline: PyTree) -> Density:
+def _density(noise: Noise, data: Binding) -> Density:
     custom = DependentDensity if depends_on_prediction(noise) else CustomDensity
-    return noise._bind(datasets, outline) or custom.of(noise, datasets)
+    return noise._bind(data) or custom.of(noise, data.datasets)
 
 
 class Likelihood(Node):
-    """Its methods take residuals y − prediction, before weighting."""
+    """Its methods take residuals y − prediction, before weighting, and a θ for each density.
+
+    −log L = `log_form(value)` + `constant()`. `log_form` is the identity, except that one unknown
+    Gaussian level for all the data is kept out of θ: then `value` is half the RSS, and the level is
+    its `dispersion`.
+    """
 
     densities: list[Density]
     structure: Any = static()  # of the user's noise objects
 
     @classmethod
-    def of(cls, noise: PyTree, datasets: list[Dataset], structure: Any) -> "Likelihood":
+    def of(
+        cls,
+        noise: PyTree,
+        datasets: list[Dataset],
+        structure: Any,
+        *,
+        profiled: bool = True,
+        series: Array | None = None,
+    ) -> "Likelihood":
+        """Unless `profiled`, one unknown level is a part of θ like any other.
+
+        `series` has an integer for each row: the independent series, unless the noise has its own.
+        """
         models, noise_structure = flatten(noise, is_leaf=is_noise)
         if not models or not all(map(is_noise, models)):
             raise TypeError(
                 "noise must be a noise model such as vp.Gaussian(), or a list or dict of them "
                 "that matches y. Known errors go in vp.Gaussian(sigma)."
             )
-        if isinstance(noise, Gaussian) and noise._has_one_unknown_level:
+        if profiled and isinstance(noise, Gaussian) and noise._has_one_unknown_level:
             return cls([OneLevel.of(datasets)], noise_structure)
         outline = structure.unflatten(dataset.y for dataset in datasets)
         if isinstance(noise, list | tuple) and isinstance(outline, list | tuple):
@@ -57,31 +76,67 @@ class Likelihood(Node):
                 f"{noise_structure}."
             ) from None
         remaining = iter(datasets)
-        densities = [
-            _density(model, [next(remaining) for _ in jax.tree.leaves(share)], share)
-            for model, share in zip(models, shares, strict=True)
-        ]
+        densities = []
+        for model, share in zip(models, shares, strict=True):
+            own = [next(remaining) for _ in jax.tree.leaves(share)]
+            densities.append(_density(model, Binding(own, share, series)))
         return cls(densities, noise_structure)
 
     @property
     def datasets(self) -> list[Dataset]:
         return [dataset for density in self.densities for dataset in density.datasets]
 
+    # One unknown level.
+
     @property
     def one_level(self) -> OneLevel | None:
         return self.densities[0] if isinstance(self.densities[0], OneLevel) else None
 
     @property
+    def has_dispersion(self) -> bool:
+        """Whether the metrics leave an unknown variance, so that `value` is a sum of squares."""
+        return self.one_level is not None
+
+    @property
+    def unit(self) -> Any:
+        """What residuals are divided by in that sum, to keep it in range; otherwise 1."""
+        return 1.0 if self.one_level is None else self.one_level.unit
+
+    def dispersion(self, value: Array) -> Array:
+        """The best variance of the whitened residuals, which is 1 / the slope of `log_form`."""
+        return xp.ones_like(value) if self.one_level is None else self.one_level.variance(value)
+
+    def log_form(self, value: Array) -> Array:
+        """−log L − `constant()`, from `value`."""
+        return value if self.one_level is None else self.one_level.profiled(value)
+
+    def unprofiled(
+        self, residual: Arrays, theta: list[PyTree]
+    ) -> tuple["Likelihood", list[PyTree]]:
+        """The same likelihood and estimates, with every unknown parameter in θ."""
+        if self.one_level is None:
+            return self, theta
+        density = _density(Gaussian(), Binding(self.datasets, None, None))
+        likelihood = Likelihood([density], self.structure)
+        return likelihood, likelihood.follow(residual, likelihood.first_theta())
+
+    # The properties of the densities, for them all.
+
+    @property
     def is_constant(self) -> bool:
-        return all(density.is_constant for density in self.densities)
+        return all(density.properties.is_constant for density in self.densities)
+
+    @property
+    def estimates_variance(self) -> bool:
+        return all(density.properties.estimates_variance for density in self.densities)
 
     @property
     def depends_on_prediction(self) -> bool:
-        return any(density.depends_on_prediction for density in self.densities)
+        return any(density.properties.depends_on_prediction for density in self.densities)
 
     @property
     def has_newton_steps(self) -> bool:
-        return all(density.has_newton_steps and density.parts == 1 for density in self.densities)
+        return all(density.properties.has_newton_steps for density in self.densities)
 
     @property
     def needs_line_search(self) -> bool:
@@ -93,13 +148,26 @@ class Likelihood(Node):
         one = xp.ones((), self.densities[0].dtype)
         return xp.asarray(sum(d.parts * d.total(one) for d in self.datasets))
 
+    def residual(self, prediction: Arrays) -> Residuals:
+        pairs = zip(self.datasets, prediction, strict=True)
+        return Residuals([dataset.y - values for dataset, values in pairs], prediction)
+
+    def _predictions(self, residual: Arrays) -> Arrays:
+        return predictions_of(residual, lambda: [dataset.y for dataset in self.datasets])
+
     def each(self, method: Callable[..., Any], residual: Arrays, theta: list[PyTree]) -> list[Any]:
         """`method(density, its weighted residuals, its θ)` for each density."""
-        remaining = iter(residual)
-        return [
-            method(density, [weigh(next(remaining), d.weights) for d in density.datasets], own)
-            for density, own in zip(self.densities, theta, strict=True)
-        ]
+        found, first = [], 0
+        for density, own in zip(self.densities, theta, strict=True):
+            rows = slice(first, first + len(density.datasets))
+            weights = [dataset.weights for dataset in density.datasets]
+            weighted = list(map(weigh, residual[rows], weights))
+            if density.properties.depends_on_prediction:
+                means = list(map(weigh, self._predictions(residual)[rows], weights))
+                weighted = Residuals(weighted, means)
+            found.append(method(density, weighted, own))
+            first = rows.stop
+        return found
 
     def _weighted(self, metrics: list[list[Metric]]) -> list[Metric]:
         pairs = zip((metric for own in metrics for metric in own), self.datasets, strict=True)
@@ -121,10 +189,32 @@ class Likelihood(Node):
     def value(self, residual: Arrays, theta: list[PyTree]) -> Array:
         return xp.asarray(sum(self.each(lambda d, r, t: d.value(r, t), residual, theta)))
 
-    def value_at_estimate(self, residual: Arrays, theta: list[PyTree]) -> Array:
-        return xp.asarray(
-            sum(self.each(lambda d, r, t: d.value_at_estimate(r, t), residual, theta))
-        )
+    def terms(self, residual: Arrays, theta: list[PyTree]) -> Arrays:
+        """Each point's share of `value`, shaped like y and zero at deleted points."""
+        found = self.each(lambda d, r, t: d.terms(r, t), residual, theta)
+        return [terms for own in found for terms in own]
+
+    def unconstrained(self, theta: list[PyTree]) -> Array:
+        """The unknown parameters in θ, as one real vector."""
+        pairs = zip(self.densities, theta, strict=True)
+        return xp.concatenate([density.unconstrained(own) for density, own in pairs])
+
+    def constrained(self, vector: Array, theta: list[PyTree]) -> list[PyTree]:
+        """θ with its unknown parameters taken from the vector."""
+        pairs = list(zip(self.densities, theta, strict=True))
+        ends = np.cumsum([density.unconstrained(own).size for density, own in pairs])
+        each = zip(pairs, xp.split(vector, ends[:-1]), strict=True)
+        return [density.constrained(part, own) for (density, own), part in each]
+
+    def limits(self) -> Bounds:
+        """Of that vector. They are equal for an entry that has no data."""
+        limits = [density.limits() for density in self.densities]
+        return jax.tree.map(lambda *ends: xp.concatenate(ends), *limits)
+
+    def parameter_count(self) -> Array:
+        """How many of the noise's parameters are estimated."""
+        limits = self.limits()
+        return xp.sum(limits.lower < limits.upper) + int(self.has_dispersion)
 
     def deviance(self, residual: Arrays, theta: list[PyTree]) -> Array:
         return xp.asarray(sum(self.each(lambda d, r, t: d.deviance(r, t), residual, theta)))
@@ -141,13 +231,13 @@ class Likelihood(Node):
         self, residual: Arrays, theta: list[PyTree], is_near: Any = False
     ) -> tuple[list[Metric], Arrays]:
         """The metrics and targets of the least-squares problem that stands in for this one."""
-        found: list[Working] = self.each(
-            lambda d, r, t: d.working_nearby(r, t, is_near), residual, theta
-        )
-        pulls = [w.pull[i] if w.pull else None for w in found for i in range(len(w.metrics))]
+        found: list[Working] = self.each(lambda d, r, t: d.working(r, t, is_near), residual, theta)
+        working = [r for w in found for r in w.residual or [None] * len(w.metrics)]
         targets = [
-            d.y if pull is None else d.y + _unweighted(pull - weigh(r, d.weights), d)
-            for d, r, pull in zip(self.datasets, residual, pulls, strict=True)
+            d.y if r is None else d.masked(prediction + _unweighted(r, d))
+            for d, prediction, r in zip(
+                self.datasets, self._predictions(residual), working, strict=True
+            )
         ]
         return self._weighted([w.metrics for w in found]), targets
 
@@ -213,8 +303,17 @@ class Likelihood(Node):
         self.each(add, residual, theta)
         return found
 
+    def at_edge(self, residual: Arrays, theta: list[PyTree]) -> list[Array | None]:
+        """Which predictions lie on the edge of those that are possible; None if there is none."""
+        found = self.each(lambda d, r, t: d.at_edge(r, t) or [None] * len(r), residual, theta)
+        return [marks for own in found for marks in own]
+
     def at_floor(self, residual: Arrays, theta: list[PyTree]) -> Array:
         return xp.any(xp.stack(self.each(lambda d, r, t: d.at_floor(r, t), residual, theta)))
+
+    def residual_checks(self, residual: Arrays) -> Iterator[Check]:
+        for checks in self.each(lambda d, r, _: d.residual_checks(r), residual, self.first_theta()):
+            yield from checks
 
     def checks(self) -> Iterator[Check]:
         for density in self.densities:

@@ -9,12 +9,11 @@ from typing import Any
 
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric
-from varpro_jax._jax.inputs import PyTree
+from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.running import HostOnly
 from varpro_jax._linalg.dense import abs_squared, epsilon
-from varpro_jax._noise.base import Density, Noise, Working
+from varpro_jax._noise.base import Binding, Density, Noise, Working
 
 _Terms = tuple[Array, Array, Array]  # ρ(z) and its two derivatives
 
@@ -47,29 +46,29 @@ class Loss(Noise):
     scale: Any
     marker: HostOnly | None = None  # for the user's own function, which is written in NumPy
 
-    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density:
-        return _Density(datasets, self)
+    def _bind(self, data: Binding) -> Density:
+        return _Density(data.datasets, self)
 
 
 class _Density(Density):
     loss: Loss
 
-    def _terms(self, residual: Array) -> _Terms:
+    def _loss(self, residual: Array) -> _Terms:
         value, slope, bend = self.loss.function(abs_squared(residual / self.loss.scale))
         return value, slope, bend
 
-    def value(self, residual: Arrays, theta: None) -> Array:
-        return 0.5 * self._terms(residual[0])[0].sum()
+    def terms(self, residual: Arrays, theta: None) -> Arrays:
+        return [0.5 * self._loss(residual[0])[0]]
 
     def first_metrics(self) -> list[Metric]:
         return [Metric(level=1 / self.loss.scale)]
 
-    def working(self, residual: Arrays, theta: None) -> Working:
-        return Working([Metric(xp.sqrt(self._terms(residual[0])[1]) / self.loss.scale)])
+    def working(self, residual: Arrays, theta: None, is_near: Any = False) -> Working:
+        return Working([Metric(xp.sqrt(self._loss(residual[0])[1]) / self.loss.scale)])
 
     def information(self, residual: Arrays, theta: None) -> list[Metric]:
         """The curvature of each term, as SciPy takes it for the covariance."""
-        _, slope, bend = self._terms(residual[0])
+        _, slope, bend = self._loss(residual[0])
         curvature = slope + 2 * bend * abs_squared(residual[0] / self.loss.scale)
         return [Metric(xp.sqrt(xp.maximum(curvature, epsilon(slope))))]
 

@@ -7,20 +7,20 @@ log μ by its tangent below a tiny floor, and the edge itself by a steep parabol
 
 import math
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import epsilon
-from varpro_jax._noise.base import HALF_LOG_TWO_PI, Density, Noise, Working
+from varpro_jax._noise.base import HALF_LOG_TWO_PI, Binding, Density, Noise, Properties, Working
 
 # An empty bin has no curvature, but least squares needs some: this share of its information.
 _LEAST_BEND = 1e-3
@@ -49,12 +49,12 @@ class Poisson(Noise):
         logs = jnp.log(jnp.where((y == 0) & (prediction == 0), 1, prediction))
         return prediction - y * logs + jax.scipy.special.gammaln(y + 1)
 
-    def _bind(self, datasets: list[Dataset], outline: PyTree) -> Density | None:
-        if datasets[0].parts == 2:
+    def _bind(self, data: Binding) -> Density | None:
+        if data.datasets[0].parts == 2:
             raise TypeError("vp.Poisson describes counts, but y or the model is complex.")
         if type(self).negative_log_likelihood is not Poisson.negative_log_likelihood:
             return None
-        return _Density(datasets, self)
+        return _Density(data.datasets, self)
 
 
 def _saturated_cost(y: Array) -> Array:
@@ -110,11 +110,11 @@ class _Bins:
 class _Density(Density):
     """The formula of `Poisson.negative_log_likelihood`, with its derivatives in closed form."""
 
-    depends_on_prediction: ClassVar[bool] = True
-    has_newton_steps: ClassVar[bool] = True
-    is_smooth: ClassVar[bool] = False
-
     noise: Poisson
+
+    @property
+    def properties(self) -> Properties:
+        return Properties(depends_on_prediction=True, has_newton_steps=True)
 
     def _bins(self, residual: Arrays) -> list[_Bins]:
         return [_Bins(*pair) for pair in zip(self.weighted_data(), residual, strict=True)]
@@ -122,8 +122,8 @@ class _Density(Density):
     def first_metrics(self) -> list[Metric]:
         return [Metric(1 / xp.sqrt(frozen(xp.abs(counts) + 1))) for counts in self.weighted_data()]
 
-    def value(self, residual: Arrays, theta: None) -> Array:
-        return xp.asarray(sum(xp.sum(bins.half_deviance()) for bins in self._bins(residual)))
+    def terms(self, residual: Arrays, theta: None) -> Arrays:
+        return [bins.half_deviance() for bins in self._bins(residual)]
 
     def deviance(self, residual: Arrays, theta: None) -> Array:
         return 2 * self.value(residual, theta)
@@ -136,7 +136,7 @@ class _Density(Density):
                 total = total + dataset.total(xp.log(xp.where(dataset.present, dataset.weights, 1)))
         return total
 
-    def working(self, residual: Arrays, theta: None) -> Working:
+    def working(self, residual: Arrays, theta: None, is_near: Any = False) -> Working:
         each = self._bins(residual)
         curvatures = frozen([bins.curvature() for bins in each])
         pull = [bins.score() / curvature for bins, curvature in zip(each, curvatures, strict=True)]
@@ -160,6 +160,10 @@ class _Density(Density):
 
     def reported(self, residual: Arrays, theta: None) -> Poisson:
         return self.noise
+
+    def at_edge(self, residual: Arrays, theta: None) -> Arrays:
+        pairs = zip(self.datasets, self._bins(residual), strict=True)
+        return [d.present & (bins.counts == 0) & (bins.mean < 0) for d, bins in pairs]
 
     def at_floor(self, residual: Arrays, theta: None) -> Array:
         unexplained = [b.is_low & (b.counts > b.least**0.5) for b in self._bins(residual)]

@@ -3,21 +3,24 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Groups, Metric, per_dataset, weigh
+from varpro_jax._data import Arrays, Groups, Metric, per_dataset, weigh
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.trees import static
 from varpro_jax._linalg.dense import epsilon, power_of_two
-from varpro_jax._noise.base import Density, per_group
+from varpro_jax._noise.base import Binding, Density, per_group
+from varpro_jax._optimize.constraints import Bounds
 
 
 class ScaledDensity(Density):
     """A point's scale is its unit times its group's factor.
 
     The unit is the scale that the user gave, with factor 1, or else the size of the group's data.
+    By default θ is the factors.
     """
 
     noise: Any
@@ -30,11 +33,10 @@ class ScaledDensity(Density):
 
     @classmethod
     def of(
-        cls, noise: Any, datasets: list[Dataset], outline: PyTree, name: str, **fields: Any
+        cls, noise: Any, data: Binding, name: str, scale: PyTree, groups: Groups, **fields: Any
     ) -> Self:
-        """For a noise model with `groups`, `num_groups`, and its scale in the attribute `name`."""
-        groups = Groups.of(noise.groups, noise.num_groups, outline, datasets)
-        scale = getattr(noise, name)
+        """`scale` is what the user gave for the argument `name`, or None."""
+        datasets, outline = data.datasets, data.outline
         dtype = datasets[0].y.real.dtype
         counts = groups.sum([xp.broadcast_to(d.present, d.y.shape).astype(dtype) for d in datasets])
         # The typical size and not the largest, so that an outlier does not raise the floor.
@@ -72,6 +74,10 @@ class ScaledDensity(Density):
     def first_metrics(self) -> list[Metric]:
         return [Metric(1 / unit) for unit in self._units()]
 
+    def log_factors(self, factor: Array) -> Arrays:
+        """What the factor adds to each point's negative log-density."""
+        return self.groups.spread(self.parts * xp.log(factor))
+
     def standardized(self, residual: Arrays, factor: Array) -> Arrays:
         return [r * w for r, w in zip(residual, self.inverse_scales(factor), strict=True)]
 
@@ -89,18 +95,35 @@ class ScaledDensity(Density):
         typical = xp.exp(logs / xp.maximum(xp.sum(used, dtype=logs.dtype), 1))
         return xp.where(used, estimates, typical)
 
-    def scale_at_floor(self, factor: Array) -> Array:
+    def at_floor(self, residual: Arrays, factor: Any) -> Array:
         reached = (self.counts > 0) & (factor * self.unit <= 1.001 * self.floor)
         return xp.any(reached) & (self.given is None)
 
     def labels(self) -> Groups:
         return self.groups
 
-    def parameter_count(self) -> Array:
-        return (self.given is None) * xp.sum(self.counts > 0)
+    def first_theta(self) -> Any:
+        return xp.ones_like(self.unit)
+
+    def unconstrained(self, factor: Any) -> Array:
+        return xp.log(factor).ravel() if self.given is None else xp.zeros(0, self.dtype)
+
+    def constrained(self, vector: Array, factor: Any) -> Any:
+        return xp.exp(vector).reshape(self.groups.shape) if self.given is None else factor
+
+    def limits(self) -> Bounds:
+        if self.given is not None:
+            return Bounds(*xp.zeros((2, 0), self.dtype))
+        lower = xp.log(self.floor / self.unit)
+        return Bounds(lower.ravel(), xp.where(self.counts > 0, np.inf, lower).ravel())
 
     def checks(self) -> Iterator[Check]:
         yield from self.groups.checks()
         for scale, dataset in zip(self.given or [], self.datasets, strict=False):
             bad = dataset.needed(scale.shape) & ~((scale > 0) & xp.isfinite(scale))
             yield Check(bad, "{} must be positive and finite.", self.name)
+
+
+def groups_of(noise: Any, data: Binding) -> Groups:
+    """Those of a noise model that has `groups` and `num_groups`."""
+    return Groups.of(noise.groups, noise.num_groups, data.outline, data.datasets)

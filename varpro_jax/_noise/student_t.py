@@ -7,14 +7,14 @@ the way to the Gaussian at η = 0. With q = |r / scale|², u = ηq and d real pa
 """
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.inputs import PyTree, as_floats
@@ -22,9 +22,9 @@ from varpro_jax._jax.namespace import frozen, integer, select, when, while_loop,
 from varpro_jax._jax.running import kernel
 from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or
-from varpro_jax._noise.base import HALF_LOG_TWO_PI, Noise, Working, per_group
+from varpro_jax._noise.base import HALF_LOG_TWO_PI, Binding, Noise, Properties, Working, per_group
 from varpro_jax._noise.quantiles import student_t_half_width
-from varpro_jax._noise.scaled import ScaledDensity
+from varpro_jax._noise.scaled import ScaledDensity, groups_of
 from varpro_jax._noise.student_t_terms import gamma_term, newton_terms, phi
 from varpro_jax._optimize.constraints import Bounds
 
@@ -80,38 +80,57 @@ class StudentT(Noise):
             raise ValueError("dof is not estimated yet. Ask fit.noise.")
         return xp.asarray(self.dof) > GAUSSIAN_DOF
 
-    def _bind(self, datasets: list[Dataset], outline: PyTree) -> "_Density":
-        dof, shape = self.dof, () if self.num_groups is None else (self.num_groups,)
+    def _bind(self, data: Binding) -> "_Density":
+        dof, groups = self.dof, groups_of(self, data)
         if dof is not None:
-            dof = per_group(dof, shape, "dof", datasets[0].y.real.dtype)
-        return _Density.of(self, datasets, outline, "scale", dof=dof)
+            dof = per_group(dof, groups.shape, "dof", data.datasets[0].y.real.dtype)
+        return _Density.of(self, data, "scale", self.scale, groups, dof=dof)
 
 
 class _Theta(NamedTuple):
     values: Array  # s and η, stacked: (2, *groups)
-    least: Array  # the value there, if dof is estimated. It is finite once there is an estimate.
+    progress: Array  # what Newton's method last compared. It is finite once there is an estimate.
 
 
 class _Newton(NamedTuple):
     values: Array
     value: Array
-    gradient: Array
     step: Array
     done: Array
     steps: Array
 
 
 class _Density(ScaledDensity):
-    has_newton_steps: ClassVar[bool] = True
-
     dof: Array | None
 
-    def limits(self) -> Bounds:
+    @property
+    def properties(self) -> Properties:
+        return Properties(has_newton_steps=self.parts == 1)
+
+    def box(self) -> Bounds:
         """Of `values`. A given parameter is held at zero there, and enters by another way."""
         zero = xp.zeros_like(self.counts)
         s = (xp.log(self.floor / self.unit), zero + np.inf) if self.given is None else (zero, zero)
         eta = (zero + 1 / MOST_DOF, zero + 1 / LEAST_DOF) if self.dof is None else (zero, zero)
         return Bounds(xp.stack([s[0], eta[0]]), xp.stack([s[1], eta[1]]))
+
+    def _unknown(self, values: Array) -> Array:
+        """The rows of `values` that are estimated, as a vector."""
+        return values[int(self.given is not None) : 1 + (self.dof is None)].ravel()
+
+    def unconstrained(self, theta: _Theta) -> Array:
+        return self._unknown(theta.values)
+
+    def constrained(self, vector: Array, theta: _Theta) -> _Theta:
+        rows = iter(vector.reshape(-1, *self.groups.shape))
+        s = next(rows) if self.given is None else theta.values[0]
+        eta = next(rows) if self.dof is None else theta.values[1]
+        return theta._replace(values=xp.stack([s, eta]))
+
+    def limits(self) -> Bounds:
+        box = self.box()
+        upper = xp.where(self.counts > 0, box.upper, box.lower)
+        return Bounds(self._unknown(box.lower), self._unknown(upper))
 
     def _eta(self, values: Array) -> Array:
         return values[1] if self.dof is None else 1 / self.dof
@@ -125,16 +144,12 @@ class _Density(ScaledDensity):
     def _normalizer(self, eta: Array) -> Array:
         return gamma_term(eta) if self.parts == 1 else xp.zeros_like(eta)
 
-    def value(self, residual: Arrays, theta: _Theta) -> Array:
-        values = theta.values
-        eta, d = self._eta(values), self.parts
-        sums = self.groups.sum([q * phi(u) for q, u in self._squares(residual, values)])
-        return xp.sum(
-            self.counts * (d * values[0] + self._normalizer(eta)) + 0.5 * (1 + d * eta) * sums
-        )
-
-    def value_at_estimate(self, residual: Arrays, theta: _Theta) -> Array:
-        return theta.least if self.dof is None else self.value(residual, theta)
+    def terms(self, residual: Arrays, theta: _Theta) -> Arrays:
+        eta, d = self._eta(theta.values), self.parts
+        logs = self.groups.spread(d * theta.values[0] + self._normalizer(eta))
+        powers, squares = self.groups.spread(1 + d * eta), self._squares(residual, theta.values)
+        each = zip(self.datasets, logs, powers, squares, strict=True)
+        return [data.masked(log + 0.5 * power * q * phi(u)) for data, log, power, (q, u) in each]
 
     def constant(self) -> Array:
         return self.parts * (self.log_units() + HALF_LOG_TWO_PI * xp.sum(self.counts))
@@ -174,7 +189,7 @@ class _Density(ScaledDensity):
 
     def _newton_step(self, values: Array, gradient: Array, hessian: tuple[Array, ...]) -> Array:
         """A bounded descent step for each group, by eliminating s from the 2-by-2 system."""
-        limits = self.limits()
+        limits = self.box()
         free = limits.free(values, gradient) & (self.counts > 0)
         ss, se, ee = hessian
         # Newton's step on log(Σ weights · q) is exact for Gaussian data, however wrong s is.
@@ -201,7 +216,7 @@ class _Density(ScaledDensity):
     def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
         if self.given is not None and self.dof is not None:
             return warm, True
-        limits, eps = self.limits(), epsilon(self.dtype)
+        limits, eps = self.box(), epsilon(self.dtype)
 
         def cold_start(values: Array) -> Array:
             in_units = self.standardized(residual, xp.ones_like(self.unit))
@@ -218,7 +233,7 @@ class _Density(ScaledDensity):
             step = self._newton_step(trial, gradient, hessian)
             # The error after so small a Newton step is its square, so it is taken unseen.
             done = xp.all(xp.abs(step) <= eps**0.35 * (1 + xp.abs(trial)), axis=0)
-            accepted = _Newton(trial, value, gradient, step, done, state.steps)
+            accepted = _Newton(trial, value, step, done, state.steps)
             halved = state._replace(
                 step=state.step / 2, done=xp.all(xp.abs(state.step) <= eps, axis=0)
             )
@@ -226,16 +241,15 @@ class _Density(ScaledDensity):
             new = select(state.done, state[:-1], select(is_lower, accepted[:-1], halved[:-1]))
             return _Newton(*new, state.steps + 1)
 
-        start = when(~xp.isfinite(warm.least), cold_start, warm.values)
+        start = when(~xp.isfinite(warm.progress), cold_start, warm.values)
         endless, no = xp.full_like(self.counts, np.inf), xp.zeros(self.groups.shape, bool)
         end = while_loop(
             lambda state: ~xp.all(state.done) & (state.steps < _MOST_STEPS),
             iterate,
-            _Newton(start, endless, xp.zeros_like(start), xp.zeros_like(start), no, integer(0)),
+            _Newton(start, endless, xp.zeros_like(start), no, integer(0)),
         )
         values = limits.project(end.values + end.step)
-        least = xp.sum(end.value) + 0.5 * xp.sum(end.gradient * (values - end.values))
-        return _Theta(values, least), xp.all(end.done & xp.isfinite(end.value))
+        return _Theta(values, xp.sum(end.value)), xp.all(end.done & xp.isfinite(end.value))
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
         if self.given is not None and self.dof is not None:
@@ -247,10 +261,7 @@ class _Density(ScaledDensity):
         """The root of the curvature of −log p at a residual of zero."""
         return self.inverse_scales(xp.exp(values[0]) / xp.sqrt(1 + self.parts * self._eta(values)))
 
-    def working(self, residual: Arrays, theta: _Theta) -> Working:
-        return self.working_nearby(residual, theta, False)
-
-    def working_nearby(self, residual: Arrays, theta: _Theta, is_near: Any) -> Working:
+    def working(self, residual: Arrays, theta: _Theta, is_near: Any = False) -> Working:
         values, d = theta.values, self.parts
         shrink = [1 / (1 + u) for _, u in self._squares(residual, values)]
         # Reweighting overstates the curvature. Scaling it to the true mean gives nearly Newton's
@@ -288,12 +299,30 @@ class _Density(ScaledDensity):
         scale = self.filled(self.unit * xp.exp(s)) if noise.scale is None else noise.scale
         return StudentT(dof, scale, noise.groups, num_groups=noise.num_groups)
 
-    def parameter_count(self) -> Array:
-        return super().parameter_count() + (self.dof is None) * xp.sum(self.counts > 0)
+    def errors(self, residual: Arrays, theta: _Theta) -> dict[str, Array]:
+        """From each group's Hessian in s and η. A dof on a limit is held there."""
+        values, box = theta.values, self.box()
+        ss, se, ee = self.derivatives(self.careful_sums(residual, values), values)[2]
+        s, eta = values
+        is_free = (eta > box.lower[1]) & (eta < box.upper[1])
+        ee = xp.where(is_free, ee, 1)
+        se = xp.where(is_free, se, 0)
+
+        def deviation(information: Array) -> Array:
+            return xp.where(information > 0, positive_or(information, 1) ** -0.5, np.inf)
+
+        errors = {}
+        if self.given is None:
+            errors["scale"] = self.unit * xp.exp(s) * deviation(ss - se**2 / positive_or(ee, 1))
+            ee = ee - se**2 / positive_or(ss, 1)
+        if self.dof is None:
+            on_limit = xp.where(eta >= box.upper[1], xp.zeros_like(eta), np.inf)
+            errors["dof"] = xp.where(is_free, deviation(ee) / eta**2, on_limit)
+        return errors
 
     def at_floor(self, residual: Arrays, theta: _Theta) -> Array:
         s, eta = theta.values
-        return self.scale_at_floor(xp.exp(s)) | xp.any(eta >= 1 / LEAST_DOF)
+        return super().at_floor(residual, xp.exp(s)) | xp.any(eta >= 1 / LEAST_DOF)
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()
@@ -313,7 +342,7 @@ def _slopes(inputs: tuple[_Density, Arrays, Array], values: Array) -> Array:
     """Zero at the estimate: the gradient, or for a parameter that is held, its change."""
     density, residual, found = inputs
     gradient = density.derivatives(density.careful_sums(residual, values), values)[1]
-    free = density.limits().free(found, frozen(gradient)) & (density.counts > 0)
+    free = density.box().free(found, frozen(gradient)) & (density.counts > 0)
     return xp.where(free, gradient, values - found)
 
 

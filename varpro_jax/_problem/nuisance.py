@@ -46,8 +46,7 @@ class NuisanceSolver(Node):
         return Nuisance(coef, self.likelihood.first_theta(), ranks, FALSE)
 
     def residual(self, features: Features, coef: Arrays) -> Arrays:
-        pairs = zip(self.likelihood.datasets, self.linear.predict(features, coef), strict=True)
-        return [dataset.y - prediction for dataset, prediction in pairs]
+        return self.likelihood.residual(self.linear.predict(features, coef))
 
     def misfit(self, features: Features, theta: Nuisance) -> Array:
         coef = self.linear.carried(theta.coef)
@@ -100,10 +99,7 @@ class NuisanceSolver(Node):
 
     def residual_checks(self, features: Features) -> Iterator[Check]:
         residual = self.residual(features, self.unweighted(features).coef)
-        for checks in self.likelihood.each(
-            lambda d, r, _: d.residual_checks(r), residual, self.first().noise
-        ):
-            yield from checks
+        return self.likelihood.residual_checks(residual)
 
     def follow(self, features: Features, found: Nuisance) -> Nuisance:
         """θ̄ as a differentiable function of the features and the leaves."""

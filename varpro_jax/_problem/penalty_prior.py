@@ -67,9 +67,8 @@ class PenaltyPrior(Node):
         else:
             limits = Restrictions.of(None, None, matrix, shape=unit.shape, dtype=unit.dtype)
             root, is_valid = limits.penalty_root(), ~next(limits.checks()).bad
-        weight, one_level = xp.asarray(penalty._known_weight(), unit.dtype), likelihood.one_level
-        level = 1.0 if one_level is None else 1 / one_level.unit
-        return cls(coordinates, weight, level, root, operator, is_valid, one_level is not None)
+        weight, level = xp.asarray(penalty._known_weight(), unit.dtype), 1 / likelihood.unit
+        return cls(coordinates, weight, level, root, operator, is_valid, likelihood.has_dispersion)
 
     def __call__(self, z: Array) -> Array:
         if self.root is None:

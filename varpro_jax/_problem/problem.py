@@ -115,12 +115,11 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         """Whether a prior, which does not scale with that level, makes it the RSS's logarithm."""
         if self.prior is None or self.prior.is_relative:
             return False
-        return self.nuisance.likelihood.one_level is not None
+        return self.nuisance.likelihood.has_dispersion
 
     def _total(self, x: Array, misfit: Array) -> Array:
-        level = self.nuisance.likelihood.one_level
-        if level is not None and self.is_profiled:
-            misfit = level.profiled(misfit)
+        if self.is_profiled:
+            misfit = self.nuisance.likelihood.log_form(misfit)
         return misfit if self.prior is None else misfit + self.prior.cost(x)
 
     def joint_value(self, x: Array, theta: Nuisance) -> Array:
@@ -140,9 +139,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     def reported_value(self, value: Array) -> Array:
         likelihood = self.nuisance.likelihood
-        if likelihood.one_level is not None and not self.is_profiled:
-            value = likelihood.one_level.profiled(value)
-        return value + likelihood.constant()
+        return (value if self.is_profiled else likelihood.log_form(value)) + likelihood.constant()
 
     def reported_theta(self, x: Array, warm: Nuisance) -> Theta:
         features = self.masked(self.final_features(x, warm)) if xp.on_host else self.features(x)
@@ -165,8 +162,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     @property
     def value_unit(self) -> Any:
-        level = self.nuisance.likelihood.one_level
-        return 1.0 if level is None or self.is_profiled else level.unit**2
+        return 1.0 if self.is_profiled else self.nuisance.likelihood.unit**2
 
     # What solvers call.
 
@@ -178,16 +174,8 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         theta, ok, projection, is_rough = nuisance.solve(features, warm, stride)
         squares = sum_of_squares(projection.residual)
         is_quadratic = nuisance.likelihood.is_constant
-        if is_quadratic:
-            misfit = 0.5 * squares
-        elif theta.coef:
-            misfit = nuisance.misfit(features, theta)
-        else:
-            misfit = nuisance.likelihood.value_at_estimate(
-                nuisance.residual(features, []), theta.noise
-            )
-        level = nuisance.likelihood.one_level
-        weight = 1.0 if level is None or not self.is_profiled else 1 / level.variance(misfit)
+        misfit = 0.5 * squares if is_quadratic else nuisance.misfit(features, theta)
+        weight = 1 / nuisance.likelihood.dispersion(misfit) if self.is_profiled else 1.0
         value = self._total(x, misfit)
 
         # The value's rounding error: from cancellation in the residual, and from its own sum.
@@ -291,9 +279,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         """`everywhere` is the features without the mask, for predictions at deleted points."""
         likelihood, observations = self.nuisance.likelihood, self.observations
         residual = self.nuisance.residual(features, theta.coef)
-        misfit = likelihood.value(residual, theta.noise)
-        if likelihood.one_level is not None:
-            misfit = likelihood.one_level.profiled(misfit)
+        misfit = likelihood.log_form(likelihood.value(residual, theta.noise))
         prediction = self.nuisance.linear.predict(everywhere, theta.coef)
         weighted = [
             weigh(r, d.weights) for r, d in zip(residual, observations.datasets, strict=True)

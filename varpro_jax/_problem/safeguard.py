@@ -114,10 +114,8 @@ def inside_edges(solver: Any, features: Features, coef: Arrays, noise: list[PyTr
         targets.append(xp.where(dataset.y == 0, 0.25 * smallest, dataset.y))
 
     def inside(coef: Arrays) -> Arrays:
-        found = likelihood.each(
-            lambda d, r, t: d.is_inside(r, t), solver.residual(features, coef), noise
-        )
-        return [marks for own in found for marks in own]
+        terms = likelihood.terms(solver.residual(features, coef), noise)
+        return [xp.isfinite(own) for own in terms]
 
     def unfinished(state: _Reweighting) -> Array:
         everywhere = xp.all(xp.stack([xp.all(marks) for marks in state.inside]))

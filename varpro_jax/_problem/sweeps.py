@@ -52,7 +52,7 @@ def alternate(
     # Otherwise the first sweep makes the unweighted solve, so that XLA compiles only one solve.
     if not likelihood.has_newton_steps:
         coef = when(~warm.known, lambda _: solver.unweighted(features).coef, warm.coef)
-        if any(density.has_edge for density in likelihood.densities):
+        if likelihood.depends_on_prediction:
             coef = inside_edges(solver, features, coef, warm.noise)
         warm = warm._replace(coef=coef, known=TRUE)
     most = _MOST_GUARDED_SWEEPS if likelihood.depends_on_prediction else _MOST_SWEEPS
