@@ -8,9 +8,7 @@ from jax import Array
 from varpro_jax._data import Metric, weigh
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.trees import Attributes
-from varpro_jax._linalg.dense import (
-    matmul,
-)
+from varpro_jax._linalg.dense import matmul
 from varpro_jax._models.coefficients import Restrictions
 
 
@@ -48,7 +46,7 @@ class Layout(Attributes):
         )
 
     def design(self, basis: Array) -> Array:
-        rows = weigh(basis, self.row_weights)
+        rows = self.metric.along_rows(weigh(basis, self.row_weights))
         return (rows if self.row_mixing is None else matmul(self.row_mixing, rows))[None]
 
     def columns(self, values: Array) -> Array:
@@ -77,7 +75,10 @@ class PerColumn(Layout):
     def design(self, basis: Array) -> Array:
         weights = self.metric.weights
         rows = weigh(basis, None if weights is None else weights.T[..., None])
-        return xp.broadcast_to(rows, (*self.y_shape[::-1], basis.shape[-1]))
+        rows = xp.broadcast_to(rows, (*self.y_shape[::-1], basis.shape[-1]))
+        if self.metric.serial is None:
+            return rows
+        return self.metric.along_rows(rows.swapaxes(0, 1)).swapaxes(0, 1)
 
     def columns(self, values: Array) -> Array:
         return self.design(xp.broadcast_to(values, self.y_shape).T[..., None])

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Metric
+from varpro_jax._data import Arrays, Metric, RowFilter
 from varpro_jax._jax.namespace import map_rows, xp
+from varpro_jax._jax.trees import static
 from varpro_jax._models.base import Features, NormalEquations, Projection, Shares, Spread
 from varpro_jax._models.golub_pereyra import BasisProjection
 from varpro_jax._models.layouts import Terms
@@ -32,6 +33,23 @@ def stacked_terms(features: Features, shapes: Shapes) -> Terms:
     return Terms(basis, _stacked_rows(offsets, shapes))
 
 
+class _StackedFilter(RowFilter):
+    """Each dataset's filter on its own rows."""
+
+    filters: list[RowFilter | None]
+    lengths: tuple[int, ...] = static()
+
+    def _each(self, values: Array, apply: Callable[[RowFilter, Array], Array]) -> Array:
+        pairs = zip(self.filters, xp.split(values, np.cumsum(self.lengths[:-1])), strict=True)
+        return xp.concatenate([rows if own is None else apply(own, rows) for own, rows in pairs])
+
+    def whiten(self, values: Array) -> Array:
+        return self._each(values, lambda own, rows: own.whiten(rows))
+
+    def unwhiten(self, values: Array) -> Array:
+        return self._each(values, lambda own, rows: own.unwhiten(rows))
+
+
 def stacked_metric(metrics: list[Metric], shapes: Shapes) -> Metric:
     level = metrics[0].level  # it differs from 1 only where one noise level serves all datasets
 
@@ -40,14 +58,17 @@ def stacked_metric(metrics: list[Metric], shapes: Shapes) -> Metric:
         pairs = zip(metrics, parts, strict=True)
         return xp.concatenate([m._replace(level=1.0).whiten(part).ravel() for m, part in pairs])
 
-    if any(metric.couples for metric in metrics):
+    if any(metric.mixing is not None or metric.operator is not None for metric in metrics):
         return Metric(level=level, operator=whiten_each)
+    serial = None
+    if any(metric.serial is not None for metric in metrics):
+        serial = _StackedFilter([m.serial for m in metrics], tuple(shape[0] for shape in shapes))
     given = [metric.weights for metric in metrics if metric.weights is not None]
     if not given:
-        return Metric(level=level)
+        return Metric(level=level, serial=serial)
     one = xp.ones((1,) * len(shapes[0]), given[0].dtype)
     weights = [one if metric.weights is None else metric.weights for metric in metrics]
-    return Metric(_stacked_rows(weights, shapes), level=level)
+    return Metric(_stacked_rows(weights, shapes), level=level, serial=serial)
 
 
 def flat_terms(features: Features) -> Terms:
