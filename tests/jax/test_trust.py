@@ -103,6 +103,67 @@ def test_a_changed_derivative_rule_or_schedule_is_noticed():
             )
 
 
+def _holding(b, gain):
+    """Ways for `gain * a + b` to hide two NumPy arrays in a trace. `gain` has no axes."""
+    plain = lambda a: gain * a + b
+    in_jvp, in_vjp = jax.custom_jvp(plain), jax.custom_vjp(plain)
+    in_jvp.defjvps(lambda d, *_: d * (gain + 0 * b))
+    in_vjp.defvjp(lambda a: (in_vjp(a), None), lambda _, d: (d * gain,))
+    return {
+        "literal": plain,
+        "jit": jax.jit(plain),
+        "scan": lambda a: jax.lax.scan(lambda c, _: (jax.jit(plain)(c), None), a, length=1)[0],
+        "cond": lambda a: jax.lax.cond(a[0] > 0, jax.checkpoint(plain), jax.jit(plain), a),
+        "custom_jvp": in_jvp,
+        "custom_vjp": in_vjp,
+    }
+
+
+@pytest.mark.parametrize("way", _holding(0, 0))
+def test_arrays_are_copied_at_any_depth(way):
+    def fitted():
+        b, gain = np.sin(X), np.array(0.5)
+        inner = _holding(b, gain)[way]
+        model = lambda p, t: inner(p[0] * jnp.exp(-p[1] * t))
+        return vp.fit(model, [1, 1], np.exp(-0.7 * X) + b, X, vp.Gaussian(1.0)), b, gain
+
+    first, b, gain = fitted()
+    b *= 0.5
+    gain *= 3
+    slopes = np.exp(-0.7 * X) * [0.5 + 0 * X, -X]
+    errors = np.sqrt(np.diag(np.linalg.inv(slopes @ slopes.T)))
+    for fit in (first, fitted()[0]):
+        close(fit.x, [2, 0.7]), close(fit.stderr().x, errors)
+        close(fit.predict(X + 1), np.exp(-0.7 * (X + 1)) + np.sin(X))
+
+
+def _with_rule(way, slope):
+    """The identity, with a rule that reads its derivative from `slope()`."""
+    function = (jax.custom_vjp if way == "defvjp" else jax.custom_jvp)(jnp.positive)
+    if way == "defvjp":
+        function.defvjp(lambda a: (a, None), lambda _, d: (slope() * d,))
+    elif way == "defjvps":
+        function.defjvps(lambda d, *_: slope() * d)
+    elif way == "custom_root":
+        solve = lambda g, d: slope() * d
+        return lambda a: jax.lax.custom_root(lambda u: u - a, a, lambda *_: a, solve)
+    else:
+        function.defjvp(lambda a, d: (a[0], slope() * d[0]), symbolic_zeros=way == "symbolic")
+    return function
+
+
+@pytest.mark.parametrize("way", ["defjvp", "defjvps", "defvjp", "custom_root", "symbolic"])
+def test_each_fit_has_the_derivative_rule_of_its_own_time(way):
+    slope, fits = [1.0], []
+    for slope[0] in (2.0, 1.0):
+        same = _with_rule(way, lambda: slope[0])
+        fits.append(vp.fit(lambda a, x, f=same: f(a) * x, 2.0, 2 * X, X, vp.Gaussian(1.0)))
+    close(fits[1].stderr().x, 1 / np.linalg.norm(X))
+    if way != "symbolic":  # which stays in Python
+        close(fits[0].stderr().x, 0.5 / np.linalg.norm(X))
+        close(fits[0].band().upper - 2 * X, fits[1].band().upper - 2 * X)
+
+
 @pytest.mark.parametrize("xp", [jnp, np])
 def test_a_fit_is_a_snapshot(xp):
     speed, times, y = np.ones(1), X.copy(), np.exp(-X) + 0.01 * WIGGLE
@@ -191,6 +252,30 @@ assert np.isfinite(slopes).all()
 print("ended")
 """
     assert "ended" in _run(program, set(sorted(os.sched_getaffinity(0))[:cores]))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="It forks.")
+@pytest.mark.parametrize(
+    "parent", ["fit(0)", pytest.param("jnp.ones(3) + 1", marks=pytest.mark.slow)]
+)
+def test_a_forked_worker_fits_or_says_to_spawn(parent):
+    program = f"""
+import multiprocessing
+model = lambda p, t: p[0] * jnp.exp(-p[1] * t)
+def fit(i, t=np.linspace(0, 4, 30)):
+    return vp.fit(model, [1, 1], 2 * np.exp(-t), t)
+def work():
+    assert all(np.allclose(fit(i).x, [2, 1]) for i in range(60))
+    assert np.isfinite(fit(0, np.linspace(0, 4, 150_000)).stderr().x).all()
+    try:
+        vp.fit_many(model, [1, 1], np.ones((3, 5)), np.arange(5.0))
+    except RuntimeError as error:
+        return str(error)
+{parent}
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply_async(work).get(100))
+"""
+    assert "spawn" in _run(program)
 
 
 def test_the_traces_that_jax_keeps_for_old_shapes_are_released():

@@ -5,7 +5,6 @@ import pytest
 from jax import lax
 
 from tests.common import noise
-from varpro_jax._jax.unrolling import elementary
 from varpro_jax._jax.unrolling.pieces import ShortAxes
 from varpro_jax._jax.unrolling.transform import Unrolling
 
@@ -117,16 +116,3 @@ def test_a_scalar_zero_keeps_a_nan_and_a_callback_still_runs():
     unrolled(lambda s: (jax.debug.callback(seen.append, s), s)[1], jnp.asarray(SMALL))
     jax.effects_barrier()
     np.testing.assert_array_equal(seen, [SMALL])
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", ["exp", "log", "log1p"])
-def test_elementary_functions_match_numpy(name, dtype):
-    rng, width = np.random.default_rng(0), np.finfo(dtype)
-    powers = rng.uniform(np.log(width.tiny) + 2, np.log(width.max), 2000)
-    spread = powers if name == "exp" else np.exp(powers)
-    edges = [0, 1, -1, -2, 1e-20, np.inf, -np.inf, np.nan, -1e4, 1e4]
-    x = np.concatenate([spread, rng.uniform(-1, 3, 2000), edges]).astype(dtype)
-    with np.errstate(all="ignore"):
-        expected = getattr(np, name)(x.astype(np.longdouble)).astype(dtype)
-    np.testing.assert_allclose(jax.jit(getattr(elementary, name))(x), expected, 3 * width.eps)

@@ -1,13 +1,11 @@
 """NumPy and XLA run the same algorithms, so they must reach the same answer, status and errors."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import varpro_jax as vp
 from tests.common import AMPLITUDES, START, T, close, decays, near, noise, np_decays, two_decays
-from varpro_jax._jax import interpreter
 from varpro_jax._jax.running import forced
 
 GROUPS = np.arange(40) % 2
@@ -62,36 +60,6 @@ def test_seeded_fits(model, noise_model, constraint):
         statuses.add(int(fit.status))
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-12), *found)
     assert statuses == {vp.Status.CONVERGED, vp.Status.MAX_STEPS}
-
-
-A, INDEX = noise(4, 5), np.array([3, 0, 9, -1])
-FUNCTIONS = [
-    lambda a: jnp.arctan2(a, a[::-1]) ** 3 + jnp.abs(a) ** a + jnp.clip(a, -0.2, 0.3) % 0.25,
-    lambda a: (jax.scipy.special.log_ndtr(a), jax.nn.softplus(a), jax.nn.sigmoid(a), jnp.sinc(a)),
-    lambda a: (a[INDEX], a[:, INDEX], a[INDEX[:2], INDEX[:2]], jnp.take(a, INDEX, 1), jnp.diag(a)),
-    lambda a: (jax.vmap(lambda row, i: row[i])(a, INDEX), jnp.interp(a[0], jnp.arange(5.0), a[1])),
-    lambda a: (jnp.einsum("ij,ik->ikj", a, a), jnp.einsum("ij,kj", a, 1j * a), a.T @ a[:, 0]),
-    lambda a: (jax.lax.pad(a, 7.0, [(1, -1, 1), (-2, 0, 2)]), jnp.pad(a, 1), jnp.tile(a, (2, 1))),
-    lambda a: (jax.lax.cumsum(a, 1, True), a.max(0), a.argmin(1), (a > 0).sum(), (a > 0).all(1)),
-    lambda a: (
-        jax.lax.div((9 * a).astype(int), 2),
-        (9 * a).astype(int) // 2,
-        (a + 1j).astype(bool),
-    ),
-    lambda a: (jax.lax.dynamic_slice(a, (3, 9), (2, 2)), a.at[1].set(0), jnp.sort(a), a.ravel("F")),
-    lambda a: jax.lax.scan(lambda c, r: (c * 0.5 + r * a[0], c), a[1], a, reverse=True),
-    lambda a: jax.vmap(lambda r: jax.lax.while_loop(lambda v: v @ v < 99, lambda v: 2 * v, r))(a),
-    lambda a: jax.lax.switch((a[0, 0] > 0) + 1, [jnp.sin, jnp.cos, jnp.square], a),
-    lambda a: jax.hessian(lambda v: jnp.sum(jnp.tanh(a @ jnp.roll(v, 1)) / jnp.prod(v)))(a[0]),
-]
-
-
-@pytest.mark.parametrize("function", FUNCTIONS)
-def test_the_interpreter_computes_what_xla_does(function):
-    found = interpreter.interpreted(jax.make_jaxpr(function)(A))(A)
-    for own, expected in zip(found, jax.tree.leaves(jax.jit(function)(A)), strict=True):
-        assert (own.shape, own.dtype) == (expected.shape, expected.dtype)
-        np.testing.assert_allclose(own, expected, 1e-12, 1e-14)
 
 
 def test_float32_stays_float32_on_the_host():

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from varpro_jax._fit.skipping import blank
-from varpro_jax._jax.memory import current_limit, memory_limit
+from varpro_jax._jax.settings import for_another_thread
 from varpro_jax._jax.trees import Packed
 
 Index = slice | np.ndarray
@@ -86,8 +86,6 @@ def run_in_chunks(
 
 
 def _in_threads(work: Callable[[int], Any], parts: Iterable[int], threads: int) -> None:
-    # These settings belong to a thread, and a worker would otherwise compile with others.
-    x64, device, limit = jax.enable_x64.value, jax.default_device.value, current_limit()
     waiting, lock, stopped = iter(parts), threading.Lock(), threading.Event()
 
     def next_part() -> int | None:
@@ -96,14 +94,13 @@ def _in_threads(work: Callable[[int], Any], parts: Iterable[int], threads: int) 
 
     def worker() -> None:
         try:
-            with jax.enable_x64(x64), jax.default_device(device), memory_limit(limit):
-                for part in iter(next_part, None):
-                    work(part)
+            for part in iter(next_part, None):
+                work(part)
         finally:  # after an error or an interrupt, the others only finish the chunk in hand
             stopped.set()
 
     with ThreadPoolExecutor(threads) as pool:
-        others = [pool.submit(worker) for _ in range(threads - 1)]
+        others = [pool.submit(for_another_thread(worker)) for _ in range(threads - 1)]
         worker()
     for other in others:
         other.result()

@@ -1,14 +1,14 @@
 """What in a traced program depends on some of its inputs."""
 
 import functools
-import itertools
 from typing import Any, NamedTuple
 
-from jax.extend.core import Literal
-
-from varpro_jax._jax.fingerprint import inner_jaxprs, parts
+from varpro_jax._jax.jaxprs import inner_jaxprs, walk
 
 NESTED_EXPONENTIAL = "exp of exp"  # counted as an operation, as it overflows where neither would
+
+# How a value depends on the inputs.
+_NOT_AT_ALL, _PLAINLY, _THROUGH_EXPONENTIAL = range(3)
 
 
 class Dependence(NamedTuple):
@@ -25,27 +25,27 @@ def operation_names(jaxpr: Any) -> frozenset[str]:
 
 @functools.lru_cache(maxsize=64)
 def of(closed: Any, inputs: tuple[bool, ...]) -> Dependence:
-    jaxpr, _ = parts(closed)
-    # Each variable that depends on the inputs, and whether it does through an exponential.
-    marked = {v: False for v, is_marked in zip(jaxpr.invars, inputs, strict=True) if is_marked}
+    """Which outputs depend on the marked inputs, and through which operations."""
     names: set[str] = set()
 
-    def marks(atoms: Any) -> tuple[bool, ...]:
-        return tuple(type(atom) is not Literal and atom in marked for atom in atoms)
-
-    for equation in jaxpr.eqns:
-        name, operands = equation.primitive.name, marks(equation.invars)
-        if not any(operands):
-            continue
-        results, own = [True] * len(equation.outvars), frozenset((name,))
-        if name == "jit":
-            results, own = of(equation.params["jaxpr"], operands)
-        elif name == "select_n" and not operands[0]:
+    def apply(equation: Any, operands: list[int]) -> list[int]:
+        name, level = equation.primitive.name, max(operands, default=_NOT_AT_ALL)
+        results = [True] * len(equation.outvars)
+        if level == _NOT_AT_ALL:
+            own: frozenset[str] = frozenset()
+        elif name == "jit":
+            results, own = of(equation.params["jaxpr"], tuple(map(bool, operands)))
+        elif name == "select_n" and operands[0] == _NOT_AT_ALL:
             own = frozenset()  # a fixed choice, which is linear
         else:
-            own = own.union(*map(operation_names, inner_jaxprs(equation)))
-        has_grown = any(marked[v] for v in itertools.compress(equation.invars, operands))
-        names |= own | ({NESTED_EXPONENTIAL} if has_grown and "exp" in own else set())
-        for variable in itertools.compress(equation.outvars, results):
-            marked[variable] = has_grown or "exp" in own
-    return Dependence(list(marks(jaxpr.outvars)), frozenset(names))
+            own = frozenset((name,)).union(*map(operation_names, inner_jaxprs(equation)))
+        names.update(own)
+        if "exp" in own:
+            if level == _THROUGH_EXPONENTIAL:
+                names.add(NESTED_EXPONENTIAL)
+            level = _THROUGH_EXPONENTIAL
+        return [level if depends else _NOT_AT_ALL for depends in results]
+
+    levels = [_PLAINLY if is_marked else _NOT_AT_ALL for is_marked in inputs]
+    outputs = walk(closed, levels, lambda *_: _NOT_AT_ALL, apply)
+    return Dependence(list(map(bool, outputs)), frozenset(names))

@@ -20,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from varpro_jax._jax.inputs import PyTree, flatten
 from varpro_jax._jax.manual_axes import axes_of, varying
 from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.settings import with_own_settings
 from varpro_jax._jax.trees import Packed
 
 T = TypeVar("T")
@@ -110,6 +111,7 @@ class _Batched(NamedTuple):
         return jax.vmap(one, (list(self.axes), list(self.axes)))(list(values), list(tangents))
 
 
+@with_own_settings
 def _jvp(values: Any, tangents: Any, *, rule: Any, count: int) -> tuple[list[Any], list[Any]]:
     results = _derivative.bind(*values, rule=rule, count=count)  # so higher derivatives follow
     moving = [None if type(t) is ad.Zero or t.dtype == jax.dtypes.float0 else t for t in tangents]

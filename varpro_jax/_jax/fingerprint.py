@@ -5,93 +5,21 @@ read, such as a callback, it compares by identity, so that a doubt costs a compi
 gives a stale answer.
 """
 
+import functools
 import hashlib
-import os
+import itertools
 import weakref
-from collections.abc import Callable, Hashable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
+from varpro_jax._jax import snapshots
+from varpro_jax._jax.jaxprs import RULE_HOLDERS, is_jaxpr, parts, walk
 from varpro_jax._jax.trees import Static
 
-_RULE_HOLDERS = ("custom_jvp_call", "custom_vjp_call")
-# The derivative rules in these packages read nothing that a user can change.
-_TRUSTED = (os.path.join(jax.__path__[0], ""), os.path.join(Path(__file__).parents[1], ""))
 _OF_JITTED: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
-
-
-def parts(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """The equations and the constants of a jaxpr, closed or not."""
-    return getattr(jaxpr, "jaxpr", jaxpr), list(getattr(jaxpr, "consts", ()))
-
-
-def inner_jaxprs(equation: Any) -> Iterator[Any]:
-    for option in equation.params.values():
-        for entry in option if isinstance(option, tuple) else (option,):
-            if hasattr(entry, "eqns"):
-                yield entry
-
-
-def _by_value(array: Any) -> Hashable:
-    if isinstance(array, jax.Array):  # which cannot change, and may be on a device
-        return Static(array)
-    array = np.asarray(array)
-    content = array.tobytes()
-    return array.dtype, array.shape, content if array.size < 9 else hashlib.sha256(content).digest()
-
-
-class _Reader:
-    def __init__(self) -> None:
-        self.has_user_rules = False
-
-    def read(self, closed: Any, with_constants: bool = True) -> Hashable:
-        jaxpr, constants = parts(closed)
-        inputs = [*jaxpr.constvars, *jaxpr.invars]
-        numbers = {variable: number for number, variable in enumerate(inputs)}
-
-        def name(atom: Any) -> Hashable:
-            return _by_value(atom.val) if type(atom) is Literal else numbers[atom]
-
-        lines: list[Hashable] = [len(jaxpr.constvars), *(variable.aval for variable in inputs)]
-        for equation in jaxpr.eqns:
-            operands = tuple(map(name, equation.invars))
-            lines.append((equation.primitive, operands, self._options(equation)))
-            for variable in equation.outvars:
-                numbers[variable] = len(numbers)
-        values = tuple(map(_by_value, constants)) if with_constants else ()
-        return *lines, tuple(map(name, jaxpr.outvars)), values
-
-    def _options(self, equation: Any) -> Hashable:
-        name, options = equation.primitive.name, equation.params
-        if name == "jit":
-            return _of_jitted(options["jaxpr"])
-        if name not in _RULE_HOLDERS:
-            return tuple(map(self._option, options.values()))
-        rule = getattr(options.get("jvp_jaxpr_fun"), "debug_info", None)
-        is_trusted = str(getattr(rule, "func_filename", "")).startswith(_TRUSTED)
-        self.has_user_rules |= not is_trusted
-        return self.read(options["call_jaxpr"]), getattr(rule, "func_src_info", None)
-
-    def _option(self, value: Any) -> Hashable:
-        if value is None or type(value) in (int, bool, str):
-            return value
-        if hasattr(value, "eqns"):
-            return self.read(value)
-        return tuple(map(self._option, value)) if isinstance(value, tuple) else Static(value)
-
-
-def _of_jitted(jaxpr: Any) -> Hashable:
-    """JAX keeps the trace of a jitted function, so it is read once, or stands for itself."""
-    if jaxpr not in _OF_JITTED:
-        reader = _Reader()
-        found = reader.read(jaxpr)
-        _OF_JITTED[jaxpr] = Key(object() if reader.has_user_rules else found)
-    return _OF_JITTED[jaxpr]
 
 
 class Key:
@@ -107,38 +35,110 @@ class Key:
         return self is other or (isinstance(other, Key) and self.value == other.value)
 
 
+def _by_value(array: Any, _: Any = None) -> Hashable:
+    if isinstance(array, jax.Array):  # which cannot change, and may be on a device
+        return Static(array)
+    array = np.asarray(array)
+    content = array.tobytes()
+    return array.dtype, array.shape, content if array.size < 9 else hashlib.sha256(content).digest()
+
+
+class _Reader:
+    def __init__(self) -> None:
+        # The kind and the place in the source of each function with a user's derivative rule.
+        self.user_rules: set[tuple[str, str]] = set()
+        self.has_live_rule = False
+
+    def read(self, closed: Any, with_constants: bool = True) -> Hashable:
+        jaxpr, constants = parts(closed)
+        lines: list[Hashable] = [len(jaxpr.constvars)]
+        lines += [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        numbers = itertools.count()
+
+        def numbered(variables: list[Any]) -> list[Hashable]:
+            return [next(numbers) for _ in variables]
+
+        def record(equation: Any, operands: list[Hashable]) -> list[Hashable]:
+            lines.append((equation.primitive, *operands, self._options(equation)))
+            return numbered(equation.outvars)
+
+        outputs = walk(jaxpr, numbered(jaxpr.invars), _by_value, record, numbered(jaxpr.constvars))
+        values = tuple(map(_by_value, constants)) if with_constants else ()
+        return *lines, tuple(outputs), values
+
+    def _options(self, equation: Any) -> Hashable:
+        name, options = equation.primitive.name, equation.params
+        if name == "jit":
+            return _of_jitted(equation)
+        if name not in RULE_HOLDERS:
+            return tuple(map(self._option, options.values()))
+        body = options["call_jaxpr"]
+        rule = snapshots.fixed_rule(equation)
+        if rule is None:
+            self.user_rules.add((name, parts(body)[0].debug_info.func_src_info))
+            self.has_live_rule |= options["symbolic_zeros"]
+        return self.read(body), rule
+
+    def _option(self, value: Any) -> Hashable:
+        if value is None or type(value) in (int, bool, str):
+            return value
+        if is_jaxpr(value):
+            return self.read(value)
+        return tuple(map(self._option, value)) if isinstance(value, tuple) else Static(value)
+
+
+def _of_jitted(equation: Any) -> Hashable:
+    """JAX keeps the trace of a jitted function, so it is read once, or stands for itself."""
+    jaxpr = equation.params["jaxpr"]
+    key = _OF_JITTED.get(jaxpr)
+    if key is None:
+        reader = _Reader()
+        found = reader.read(snapshots.of_jitted(equation))
+        key = _OF_JITTED[jaxpr] = Key(object() if reader.user_rules else found)
+    return key
+
+
 def of_function(function: Callable[..., Any], *example: Any) -> Key:
     """The fingerprint of what a function computes now, with the arrays that it captures."""
-    closed = jax.make_jaxpr(function)(*example)
-    return Key(_Reader().read(closed))
+    return Key(_Reader().read(jax.make_jaxpr(function)(*example)))
 
 
-def of_jaxpr(closed: Any) -> Key:
-    """The fingerprint of a jaxpr whose captured arrays will be passed to it as arguments."""
+def of_jaxpr(closed: Any) -> tuple[Hashable, bool]:
+    """The fingerprint of a jaxpr whose captured arrays will be passed to it as arguments.
+
+    Also whether it has a rule that even its snapshot leaves in Python.
+    """
     reader = _Reader()
+    found = [reader.read(closed, with_constants=False)]
     jaxpr, _ = parts(closed)
-    shapes = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
 
     def flat(*values: Any) -> list[Any]:
         count = len(jaxpr.constvars)
         return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
 
-    found = reader.read(closed, with_constants=False)
-    if not reader.has_user_rules:
-        return Key(found)
+    # A user's derivative rule is a Python function too, so only tracing tells what it does. It may
+    # call functions with rules of their own, which the next derivative shows.
+    function: Callable[..., list[Any]] = flat
+    traced_rules = 0
+    while len(reader.user_rules) > traced_rules:
+        traced_rules = len(reader.user_rules)
+        in_reverse = any(kind == "custom_vjp_call" for kind, _ in reader.user_rules)
+        function = functools.partial(_some_derivative, function, in_reverse)
+        try:
+            found.append(reader.read(jax.make_jaxpr(function)(*types)))
+        except Exception:  # a rule may refuse some derivatives
+            # Without even the first, nothing is known of the rules, and so nothing is shared.
+            if len(found) == 1:
+                found.append(object())
+            break
+    return tuple(found), reader.has_live_rule
 
-    # A user's derivative rule is a Python function too, so only tracing tells what it does.
-    def derivative(*values: Any) -> Any:
-        moving = [i for i, shape in enumerate(shapes) if jnp.issubdtype(shape.dtype, jnp.inexact)]
 
-        def of_moving(replaced: dict[int, Any]) -> list[Any]:
-            results = flat(*(replaced.get(i, value) for i, value in enumerate(values)))
-            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
-
-        results, pull = jax.vjp(of_moving, {i: values[i] for i in moving})
-        return pull(results)
-
-    try:
-        return Key((found, of_function(derivative, *shapes)))
-    except Exception:  # a rule may refuse some derivatives, and then nothing is shared
-        return Key(object())
+def _some_derivative(function: Callable[..., Any], in_reverse: bool, *values: Any) -> list[Any]:
+    """A derivative that uses every rule. It is only read, so any direction serves."""
+    of_floats, floats = snapshots.in_floats(function, values)
+    if not in_reverse:
+        return jax.jvp(of_floats, (floats,), (floats,))[1]
+    results, pullback = jax.vjp(of_floats, floats)
+    return pullback(results)[0]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.settings import with_own_settings
 
 PyTree: TypeAlias = Any
 
@@ -154,6 +155,7 @@ def as_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(convert, as_arrays(tree))
 
 
+@with_own_settings
 def real_dtype(*trees: PyTree) -> np.dtype:
     """The real floating type, float32 or wider, that holds every number in the trees."""
     leaves = [leaf for leaf in jax.tree.leaves(trees) if is_numeric(leaf)]

@@ -1,31 +1,27 @@
 """Running a traced program on NumPy arrays, with no compiler until compiling would pay.
 
-An `Executable` steps through its jaxpr in NumPy, and keeps count of the time that this should have
-taken. Once that passes the time that compiling should take, it compiles. The times are estimated
-from the operations and never measured, so a script does the same on every run.
+An `Executable` steps through its jaxpr in NumPy, and is charged for the time that this should take,
+until the rule in `compiling` has it compiled. An operation that NumPy lacks is compiled alone.
 """
 
 import functools
+import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from varpro_jax._jax import numpy_operations
 from varpro_jax._jax.cache import Cache
-from varpro_jax._jax.fingerprint import inner_jaxprs, parts
+from varpro_jax._jax.compiling import Account, require_compiler, share_of_seconds
+from varpro_jax._jax.jaxprs import COSTLY, KERNEL, body_of, inner_jaxprs, parts, walk
 from varpro_jax._jax.namespace import in_jax
 
 Flat = Callable[..., Sequence[Any]]
 
-# The names of the jitted functions that the interpreter runs as programs of their own.
-KERNEL, COSTLY = "kernel", "costly"
-
-_INLINED = ("jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
-_CONTROL = ("while", "cond", "scan")
+_SECONDS_TO_COMPILE_ONE = 0.02
 _IDENTITY = "varpro_jax_derivative"  # which returns its first operands
 
 
@@ -72,12 +68,8 @@ def _equation_cost(equation: Any) -> Cost:
 
 
 def _is_covered(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name in (*_INLINED, *_CONTROL, _IDENTITY):
-        return True
-    types = [getattr(atom.aval, "dtype", None) for atom in (*equation.invars, *equation.outvars)]
-    is_plain = all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in types)
-    return is_plain and numpy_operations.has(name)
+    is_control = equation.primitive.name in (_IDENTITY, "cond", "while", "scan")
+    return is_control or body_of(equation) is not None or numpy_operations.covers(equation)
 
 
 def to_host(value: Any) -> Any:
@@ -85,10 +77,11 @@ def to_host(value: Any) -> Any:
     return np.asarray(value) if isinstance(value.dtype, np.dtype) else value
 
 
-def _compiled(function: Flat) -> Flat:
+def _compiled(function: Flat, name: str) -> Flat:
     jitted = jax.jit(function)
 
     def run(*operands: Any) -> list[Any]:
+        require_compiler(name)
         with in_jax():
             return [to_host(result) for result in jitted(*operands)]
 
@@ -100,12 +93,18 @@ class Executable:
 
     def __init__(self, closed: Any) -> None:
         self.closed, self.cost = closed, cost(closed)
-        self._spent = 0.02 * self.cost.uncovered
-        self._budget = 0.05 + 5e-4 * self.cost.operations
-        if self.cost.calls_costly_kernel:
-            self._budget = np.inf
-        elif self.cost.has_costly:
-            self._budget = 0
+        operations = self.cost.operations
+        self._account = Account()
+        self._share = 0.0  # stays so if compiling would compile a costly kernel once more
+        if not self.cost.calls_costly_kernel:
+            self._share = (
+                math.inf
+                if self.cost.has_costly
+                else share_of_seconds(self.cost.seconds, operations)
+            )
+            self._account.charge(
+                share_of_seconds(_SECONDS_TO_COMPILE_ONE * self.cost.uncovered, operations)
+            )
 
     @functools.cached_property
     def _interpreted(self) -> Flat:
@@ -114,14 +113,16 @@ class Executable:
     @functools.cached_property
     def _whole(self) -> Flat:
         jaxpr, constants = parts(self.closed)
-        return _compiled(lambda *values: jax.core.eval_jaxpr(jaxpr, constants, *values))
+        return _compiled(
+            lambda *values: jax.core.eval_jaxpr(jaxpr, constants, *values), "This model"
+        )
 
     def __call__(self, *operands: Any) -> Sequence[Any]:
-        self._spent += self.cost.seconds
-        return (self._whole if self._spent > self._budget else self._interpreted)(*operands)
+        is_repaid = self._account.charge(self._share)
+        return (self._whole if is_repaid else self._interpreted)(*operands)
 
     def compile_at_once(self) -> "Executable":
-        self._budget = 0
+        self._share = math.inf
         return self
 
 
@@ -137,66 +138,80 @@ def _separate(jaxpr: Any, label: str) -> Flat:
     return run
 
 
+class _Step(NamedTuple):
+    equation: Any
+    sources: list[int]  # the places of its operands in the list of all values
+    targets: range
+
+
 def interpreted(closed: Any) -> Flat:
-    """The jaxpr as a Python function. What no result needs is left out."""
-    jaxpr, constants = parts(closed)
-    needed = {atom for atom in jaxpr.outvars if type(atom) is not Literal}
-    equations = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or any(variable in needed for variable in equation.outvars):
-            equations.append(equation)
-            needed.update(atom for atom in _operands(equation) if type(atom) is not Literal)
+    """The jaxpr as a Python function. Calls are inlined, and what no result needs is left out."""
+    count = len(parts(closed)[0].invars)
+    blank: list[Any] = [None] * count  # all the values, of which only the constants are known
+    steps: list[_Step] = []
 
-    places = {variable: i for i, variable in enumerate((*jaxpr.invars, *jaxpr.constvars))}
-    blank = [None] * len(jaxpr.invars) + [to_host(constant) for constant in constants]
+    def constant(value: Any, kind: Any) -> int:
+        is_array = isinstance(value, jax.Array)
+        blank.append(to_host(value) if is_array else np.array(value, kind.dtype)[()])
+        return len(blank) - 1
 
-    def place(atom: Any) -> int:
-        if type(atom) is Literal:
-            blank.append(np.asarray(atom.val, cast(Any, atom.aval).dtype)[()])
-            return len(blank) - 1
-        return places[atom]
+    def record(equation: Any, sources: list[int]) -> Sequence[int]:
+        if equation.primitive.name == _IDENTITY:
+            return sources[: len(equation.outvars)]
+        body = body_of(equation)
+        if body is not None and equation.params.get("name") not in (KERNEL, COSTLY):
+            return walk(body, sources, constant, record)
+        targets = range(len(blank), len(blank) + len(equation.outvars))
+        blank.extend([None] * len(targets))
+        steps.append(_Step(equation, sources, targets))
+        return targets
 
-    steps = []
-    for equation in reversed(equations):
-        sources, first = [place(atom) for atom in _operands(equation)], len(blank)
-        places.update({variable: first + i for i, variable in enumerate(equation.outvars)})
-        blank += [None] * len(equation.outvars)
-        several = equation.primitive.multiple_results
-        steps.append(
-            (_operation(equation), sources, slice(first, len(blank)) if several else first)
-        )
-    results = [place(atom) for atom in jaxpr.outvars]
+    results = walk(closed, range(count), constant, record)
+    needed, plan = set(results), []
+    for equation, sources, targets in reversed(steps):
+        if equation.effects or not needed.isdisjoint(targets):
+            # A value is dropped after its last use, so that its memory, still in cache, is reused.
+            last_uses = [source for source in sources if source not in needed]
+            needed.update(sources)
+            several = equation.primitive.multiple_results
+            target = slice(targets.start, targets.stop) if several else targets.start
+            plan.append((_operation(equation), sources, target, last_uses))
+    plan.reverse()
 
     def run(*operands: Any) -> list[Any]:
-        values: Any = [*operands, *blank[len(operands) :]]
-        for operation, sources, target in steps:
-            values[target] = operation(*[values[i] for i in sources])
-        return [values[i] for i in results]
+        values: Any = [*operands, *blank[count:]]
+        read = values.__getitem__
+        for operation, sources, target, last_uses in plan:
+            values[target] = operation(*map(read, sources))
+            for place in last_uses:
+                values[place] = None
+        return list(map(read, results))
 
     return run
 
 
-def _operands(equation: Any) -> list[Any]:
-    is_identity = equation.primitive.name == _IDENTITY
-    return equation.invars[: len(equation.outvars)] if is_identity else equation.invars
-
-
 def _operation(equation: Any) -> Callable[..., Any]:
     name, options = equation.primitive.name, equation.params
-    if not _is_covered(equation):
-        return _compiled_alone(equation)
-    if name == _IDENTITY:
-        return lambda *operands: operands
-    if name == "jit" and options["name"] in (KERNEL, COSTLY):
-        return _separate(options["jaxpr"], options["name"])
-    if name in _INLINED:
-        return interpreted(options.get("call_jaxpr") or options["jaxpr"])
+    if body_of(equation) is not None:
+        return _separate(body_of(equation), options["name"])
     if name == "cond":
         branches = [interpreted(branch) for branch in options["branches"]]
         return lambda index, *operands: branches[int(index)](*operands)
-    if name in _CONTROL:
+    if name in ("while", "scan"):
         return (_while if name == "while" else _scan)(equation)
-    return numpy_operations.find(name, options, equation.outvars[0].aval)
+    if not numpy_operations.covers(equation):
+        return _compiled_alone(equation)
+    operation = numpy_operations.find(name, options, equation.outvars[0].aval)
+    if not numpy_operations.needs_finite_values(equation):
+        return operation
+    in_xla = _compiled_alone(equation)
+
+    def checked(*operands: Any) -> Any:
+        result = operation(*operands)
+        is_finite = all(np.isfinite(array).all() for array in (result, *operands))
+        return result if is_finite else in_xla(*operands)
+
+    return checked
 
 
 def _compiled_alone(equation: Any) -> Callable[..., Any]:
@@ -207,9 +222,10 @@ def _compiled_alone(equation: Any) -> Callable[..., Any]:
         return results if primitive.multiple_results else [results]
 
     key = primitive, tuple(options.items()), tuple(atom.aval for atom in equation.invars)
+    name = f"The operation {primitive.name!r}"
 
     def run(*operands: Any) -> Any:
-        results = _SINGLE_OPERATIONS.get(key, lambda: _compiled(bind))(*operands)
+        results = _SINGLE_OPERATIONS.get(key, lambda: _compiled(bind, name))(*operands)
         return results if primitive.multiple_results else results[0]
 
     return run

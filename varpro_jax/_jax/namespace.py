@@ -19,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from varpro_jax._jax.manual_axes import axes_of, varying
+from varpro_jax._jax.settings import own_settings
 
 T = TypeVar("T")
 
@@ -73,14 +74,14 @@ def _using(names: dict[str, Any]) -> Iterator[None]:
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Run algorithms in NumPy. As in XLA, NaN and infinity arise without a warning."""
-    with _using(_NUMPY), np.errstate(all="ignore"):
+    with _using(_NUMPY), np.errstate(all="ignore"), own_settings():
         yield
 
 
 @contextlib.contextmanager
 def in_jax() -> Iterator[None]:
     """Run algorithms in JAX. Without the precision, a GPU would shorten float32 products."""
-    with _using({}), jax.default_matmul_precision("highest"):
+    with _using({}), jax.default_matmul_precision("highest"), own_settings():
         yield
 
 

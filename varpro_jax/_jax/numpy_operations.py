@@ -1,8 +1,9 @@
 """JAX's common operations in NumPy, for `interpreter` and for the constants of `unrolling`.
 
 Each entry of `_WITH_OPTIONS` takes an equation's options and its result's type, and gives a
-function of its operands. An operation that is missing here is compiled instead, so the lists need
-not be whole.
+function of its operands. An operation must give what XLA gives on a CPU, apart from rounding and
+from subnormal numbers, which XLA takes as zero. Any form in which it would not is left to XLA, as
+is an operation that is missing here, so the lists need not be whole.
 """
 
 import functools
@@ -17,11 +18,67 @@ Operation = Callable[..., Any]
 
 
 def _divide(a: Any, b: Any) -> Any:
-    return (a - np.fmod(a, b)) // b if a.dtype.kind in "iu" else a / b  # XLA rounds towards zero
+    if a.dtype.kind not in "iu":
+        return a / b
+    # XLA rounds towards zero, and sets every bit where the divisor is zero.
+    return np.where(b == 0, ~np.zeros_like(a), (a - np.fmod(a, b)) // b)
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    return np.where(b == 0, a, np.fmod(a, b)) if a.dtype.kind in "iu" else np.fmod(a, b)
+
+
+def _complex(real: Any, imaginary: Any) -> Any:
+    """Arithmetic would lose the sign of a zero, which picks the side of a branch cut."""
+    result = np.empty(np.broadcast(real, imaginary).shape, np.result_type(real, np.complex64))
+    result.real, result.imag = real, imaginary
+    return result
+
+
+def _extremum(function: np.ufunc, combine_signs: np.ufunc) -> Operation:
+    """XLA puts −0 below +0, where NumPy returns either."""
+
+    def extremum(a: Any, b: Any) -> Any:
+        found = function(a, b)
+        if found.dtype.kind != "f" or found.all():
+            return found
+        is_negative = combine_signs(np.signbit(a), np.signbit(b))
+        return np.where(is_negative, -np.abs(found), np.abs(found))
+
+    return extremum
+
+
+_maximum, _minimum = _extremum(np.maximum, np.logical_and), _extremum(np.minimum, np.logical_or)
+
+
+def _round(options: Any, result: Any) -> Operation:
+    if options["rounding_method"].name == "TO_NEAREST_EVEN":
+        return np.rint
+    return lambda a: np.where(np.abs(a - np.trunc(a)) == 0.5, a + np.copysign(0.5, a), np.rint(a))
+
+
+def _power(a: Any, b: Any) -> Any:
+    found = np.power(a, b.astype(a.dtype))
+    # A result that is not finite hands the case to XLA, which has its own complex powers of zero.
+    return np.where(a == 0, np.nan, found) if a.dtype.kind == "c" else found
+
+
+def _integer_power(options: Any, result: Any) -> Operation:
+    """By repeated squaring, as JAX does it. NumPy's power is slower, and overflows elsewhere."""
+
+    def power(base: Any) -> Any:
+        total = base if options["y"] else np.ones_like(base)
+        for digit in f"{abs(options['y']):b}"[1:]:
+            total = total * total * base if digit == "1" else total * total
+        return 1 / total if options["y"] < 0 else total
+
+    return power
 
 
 def _select(which: Any, *cases: Any) -> Any:
-    return np.where(which, *cases[::-1]) if which.dtype == bool else np.choose(which, cases)
+    if which.dtype == bool:
+        return np.where(which, cases[-1], cases[0])
+    return np.choose(which, cases, mode="clip")
 
 
 def _update_slice(array: Any, update: Any, *starts: Any) -> Any:
@@ -36,20 +93,21 @@ def _window(array: Any, starts: Any, sizes: Any) -> tuple[slice, ...]:
     return tuple(slice(start, start + size) for start, size in clamped)
 
 
-_SAME_NAME = """abs add cbrt ceil conj cos cosh exp exp2 expm1 floor imag log log1p nextafter real
-sign sin sinh sqrt square tan tanh acos acosh asin asinh atan atan2 atanh"""
+_SAME_NAME = """abs add cbrt ceil cos cosh exp exp2 expm1 floor imag log log1p nextafter real
+sin sinh square tan tanh acos acosh asin asinh atan atan2 atanh"""
 _WITHOUT_OPTIONS: dict[str, Operation] = {name: getattr(np, name) for name in _SAME_NAME.split()}
 _WITHOUT_OPTIONS |= {
     "add_any": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
     "div": _divide,
-    "rem": np.fmod,
+    "rem": _remainder,
+    "sign": lambda a: np.where(a == 0, a, np.sign(a)),
     "neg": np.negative,
-    "pow": lambda a, b: np.power(a, b.astype(a.dtype)),
-    "max": np.maximum,
-    "min": np.minimum,
-    "clamp": lambda low, value, high: np.minimum(np.maximum(value, low), high),
+    "pow": _power,
+    "max": _maximum,
+    "min": _minimum,
+    "clamp": lambda low, value, high: _minimum(_maximum(value, low), high),
     "eq": np.equal,
     "ne": np.not_equal,
     "lt": np.less,
@@ -63,8 +121,9 @@ _WITHOUT_OPTIONS |= {
     "shift_left": np.left_shift,
     "shift_right_arithmetic": np.right_shift,
     "is_finite": np.isfinite,
+    "sqrt": lambda a: np.sqrt(a + 0 if a.dtype.kind == "c" else a),  # XLA takes −0j as +0j here
     "rsqrt": lambda a: 1 / np.sqrt(a),
-    "complex": lambda real, imaginary: real + 1j * imaginary,
+    "complex": _complex,
     "erf": scipy.special.erf,
     "erfc": scipy.special.erfc,
     "lgamma": scipy.special.gammaln,
@@ -91,9 +150,22 @@ def _broadcast(options: Any, result: Any) -> Operation:
 
 
 def _convert(options: Any, result: Any) -> Operation:
-    if result.dtype.kind in "cb":
+    if result.dtype.kind == "c":
         return lambda array: array.astype(result.dtype)
-    return lambda array: array.real.astype(result.dtype)
+    if result.dtype.kind in "fb":
+        return lambda array: array.real.astype(result.dtype)
+    limits = np.iinfo(result.dtype)
+
+    def to_integer(array: Any) -> Any:
+        """A float that is out of range becomes the nearest integer, and NaN becomes zero."""
+        if array.dtype.kind not in "fc":
+            return array.astype(result.dtype)
+        array = array.real
+        is_high, is_low = array >= limits.max, array <= limits.min
+        within = np.where(is_high | is_low | np.isnan(array), 0, array).astype(result.dtype)
+        return np.where(is_high, limits.max, np.where(is_low, limits.min, within))
+
+    return to_integer
 
 
 def _slice(options: Any, result: Any) -> Operation:
@@ -160,6 +232,8 @@ def _gather(options: Any, result: Any) -> Operation:
 
 def _reduction(function: np.ufunc, initial: Callable[[Any], Any]) -> Callable[..., Operation]:
     def make(options: Any, result: Any) -> Operation:
+        if not options["axes"]:
+            return lambda array: array
         axes, start = tuple(options["axes"]), initial(result.dtype)
         return functools.partial(function.reduce, axis=axes, dtype=result.dtype, initial=start)
 
@@ -204,8 +278,8 @@ _WITH_OPTIONS: dict[str, Callable[[Any, Any], Operation]] = {
     "reshape": _reshape,
     "reduce_sum": _reduction(np.add, lambda _: 0),
     "reduce_prod": _reduction(np.multiply, lambda _: 1),
-    "reduce_and": _reduction(np.logical_and, lambda _: True),
-    "reduce_or": _reduction(np.logical_or, lambda _: False),
+    "reduce_and": _reduction(np.bitwise_and, lambda dtype: ~dtype.type(0)),
+    "reduce_or": _reduction(np.bitwise_or, lambda _: False),
     "reduce_max": _reduction(np.maximum, _extreme(-1)),
     "reduce_min": _reduction(np.minimum, _extreme(1)),
     "argmax": lambda o, result: lambda a: np.argmax(a, *o["axes"]).astype(result.dtype),
@@ -214,7 +288,9 @@ _WITH_OPTIONS: dict[str, Callable[[Any, Any], Operation]] = {
     "squeeze": lambda o, result: lambda a: a.reshape(result.shape),
     "transpose": lambda o, result: lambda a: a.transpose(o["permutation"]),
     "rev": lambda o, result: lambda a: np.flip(a, o["dimensions"]),
-    "integer_pow": lambda o, result: lambda a: a ** o["y"],
+    "integer_pow": _integer_power,
+    "round": _round,
+    "conj": lambda o, result: lambda a: np.conj(a).astype(result.dtype, copy=False),
     "concatenate": lambda o, result: lambda *parts: np.concatenate(parts, o["dimension"]),
     "stack": lambda o, result: lambda *parts: np.stack(parts, o["axis"]),
     "unstack": lambda o, result: lambda a: list(np.moveaxis(a, o["axis"], 0)),
@@ -230,5 +306,47 @@ def find(name: str, options: Any, result: Any) -> Operation:
     return _WITHOUT_OPTIONS[name]
 
 
-def has(name: str) -> bool:
-    return name in _WITH_OPTIONS or name in _WITHOUT_OPTIONS
+NAMES = frozenset((*_WITH_OPTIONS, *_WITHOUT_OPTIONS))
+
+# These only move entries about, or compare them for equality, and so suit any type.
+_MOVING = """broadcast_in_dim concatenate conj complex convert_element_type copy dynamic_slice
+dynamic_update_slice eq gather imag iota ne neg pad real reshape rev select_n slice split squeeze
+stack stop_gradient tile transpose unstack add add_any sub reduce_sum cumsum"""
+_ANY_COMPLEX = frozenset(_MOVING.split())
+# With these, each library has its own rules for complex infinities.
+_FINITE_COMPLEX = frozenset(
+    """abs cos div dot_general exp expm1 integer_pow log mul pow reduce_prod sin sqrt
+    square tanh""".split()  # noqa: SIM905
+)
+_TYPES = frozenset(map(np.dtype, "?bBhHiIlLqQfdFD"))  # XLA keeps half precision wider as it works
+
+
+def covers_types(name: str, options: Any, types: list[Any]) -> bool:
+    """Whether `find` has this operation for operands, and then results, of these types."""
+    if name not in NAMES or not _TYPES.issuperset(types):
+        return False
+    if any(dtype.kind == "c" for dtype in types):
+        return name in _ANY_COMPLEX or name in _FINITE_COMPLEX
+    if name == "bitcast_convert_type":
+        return types[0].itemsize == types[1].itemsize
+    if name == "shift_right_arithmetic":
+        return types[0].kind == "i"
+    if name == "gather":
+        return options["mode"].name != "ONE_HOT"
+    if name in ("mul", "dot_general"):  # which may be asked for a wider result
+        return len(set(types)) == 1
+    return True
+
+
+def _types(equation: Any) -> list[Any]:
+    return [getattr(atom.aval, "dtype", None) for atom in (*equation.invars, *equation.outvars)]
+
+
+def covers(equation: Any) -> bool:
+    return covers_types(equation.primitive.name, equation.params, _types(equation))
+
+
+def needs_finite_values(equation: Any) -> bool:
+    """Whether it is covered only as long as its operands and its result are finite."""
+    name, is_complex = equation.primitive.name, any(own.kind == "c" for own in _types(equation))
+    return name in _FINITE_COMPLEX if is_complex else name in ("lgamma", "digamma")  # with poles

@@ -8,6 +8,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,10 +16,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
-from varpro_jax._jax.fingerprint import parts
 from varpro_jax._jax.inputs import PyTree, is_array
+from varpro_jax._jax.jaxprs import is_jaxpr, parts, walk
 from varpro_jax._jax.program import Code, Program
 from varpro_jax._jax.trees import Static
 
@@ -32,7 +32,7 @@ def _words(value: Any) -> Iterator[Any]:
     if isinstance(value, _PLAIN):
         yield value
     elif isinstance(value, Code):
-        yield from _words((value.jaxpr, value.outputs))
+        yield from (2, *_of_jaxpr(value.jaxpr, []), *_words(value.outputs))
     elif isinstance(value, Static):
         yield from _words(value.value)
     elif is_array(value):
@@ -40,8 +40,8 @@ def _words(value: Any) -> Iterator[Any]:
             value if isinstance(value.dtype, np.dtype) else jax.random.key_data(value)
         )
         yield array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
-    elif hasattr(value, "eqns"):
-        yield from _of_jaxpr(value)
+    elif is_jaxpr(value):
+        yield from _of_jaxpr(*parts(value))
     elif isinstance(value, jax.tree_util.PyTreeDef):
         yield from _words((value.node_data(), value.children()))
     elif callable(value):
@@ -56,26 +56,27 @@ def _words(value: Any) -> Iterator[Any]:
         yield type(value).__name__
 
 
-def _of_jaxpr(closed: Any) -> Iterator[Any]:
-    jaxpr, constants = parts(closed)
-    numbers: dict[Any, int] = {}
+def _of_jaxpr(jaxpr: Any, constants: list[Any]) -> list[Any]:
+    words: list[Any] = [len(jaxpr.constvars)]
+    numbers = itertools.count()
 
-    def new(variables: Any) -> Iterator[Any]:
-        for variable in variables:
-            numbers[variable] = len(numbers)
-            yield getattr(variable.aval, "shape", None), str(getattr(variable.aval, "dtype", None))
+    def numbered(variables: list[Any]) -> list[Any]:
+        kinds = [variable.aval for variable in variables]
+        words.extend((getattr(k, "shape", None), str(getattr(k, "dtype", None))) for k in kinds)
+        return [next(numbers) for _ in variables]
 
-    def used(atoms: Any) -> Iterator[Any]:
-        return _words([np.asarray(a.val) if type(a) is Literal else numbers[a] for a in atoms])
-
-    yield from (len(jaxpr.constvars), *new([*jaxpr.constvars, *jaxpr.invars]), *_words(constants))
-    for equation in jaxpr.eqns:
+    def record(equation: Any, operands: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params
         if name == "jit" or name in _CALLING_PYTHON:  # the rest of their options are Python's
             options = {key: options[key] for key in ("jaxpr", "call_jaxpr") if key in options}
         options = sorted(item for item in options.items() if "sharding" not in item[0])
-        yield from (name, *used(equation.invars), *_words(options), *new(equation.outvars))
-    yield from used(jaxpr.outvars)
+        words.extend((name, *_words(operands), *_words(options)))
+        return numbered(equation.outvars)
+
+    captured, inputs = numbered(jaxpr.constvars), numbered(jaxpr.invars)
+    words.extend(_words(constants))
+    outputs = walk(jaxpr, inputs, lambda value, _: np.asarray(value), record, captured)
+    return [*words, *_words(outputs)]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -3,7 +3,8 @@
 Only running a function tells what it does, because it may read any state. So every call of the
 library traces the user's functions again. The operations become the structure of a `Program`, on
 which compiled code is keyed. The arrays that the function captured become its leaves, which are
-copies, so later changes to them alter nothing, and through which derivatives flow.
+copies, so later changes to them alter nothing, and through which derivatives flow. What lies deeper
+in the trace is copied too, and is part of the structure.
 """
 
 import contextlib
@@ -14,9 +15,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from varpro_jax._jax import dependence, fingerprint, interpreter
+from varpro_jax._jax import dependence, fingerprint, interpreter, snapshots
 from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.inputs import PyTree, TimesError
+from varpro_jax._jax.jaxprs import COSTLY, parts
 from varpro_jax._jax.manual_axes import all_axes, axes_of, varying
 from varpro_jax._jax.namespace import in_jax, xp
 from varpro_jax._jax.running import Traits, compiled, is_tracing, kernel, signature
@@ -30,7 +32,7 @@ _COSTLY_OPERATIONS = 2000
 
 def costly(function: Callable[..., T]) -> Callable[..., T]:
     """As `compiled`, for a function of ours that is slow to compile even with few operations."""
-    function.__name__ = interpreter.COSTLY
+    function.__name__ = COSTLY
     return compiled(function)
 
 
@@ -42,7 +44,7 @@ class Code:
     """The operations of a traced function, without the values of its constants."""
 
     def __init__(self, closed: Any, outputs: Any, key: fingerprint.Key) -> None:
-        jaxpr, _ = fingerprint.parts(closed)
+        jaxpr, _ = parts(snapshots.of_jaxpr(closed, with_constants=False))
         self.key, self.outputs = key, outputs
         self.input_types = [variable.aval for variable in jaxpr.invars]
         self.jaxpr, self.cost = jaxpr, interpreter.cost(jaxpr)
@@ -51,7 +53,7 @@ class Code:
         def flat(constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
             return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
 
-        flat.__name__ = interpreter.COSTLY
+        flat.__name__ = COSTLY
         self.evaluate = jax.jit(flat) if self.is_costly else flat
 
     @functools.cached_property
@@ -147,14 +149,6 @@ def is_same(now: Program, then: Program) -> bool:
     )
 
 
-def snapshot(value: Any) -> Any:
-    """A value that later writes to the original cannot reach."""
-    if isinstance(value, jax.Array):
-        return value
-    array = np.asarray(value)
-    return np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
-
-
 _MOST_SHAPES = 4000
 _SHAPES_SEEN: set[tuple[int, ...]] = set()
 
@@ -189,9 +183,12 @@ def trace(function: Callable[..., Any], *example: Any) -> Program:
         closed = jax.make_jaxpr(flat)(*leaves)
         if failures:
             raise failures.pop()
-        key = fingerprint.Key((fingerprint.of_jaxpr(closed), outputs[0]))
-    code = _CODES.get(key, lambda: Code(closed, outputs[0], key))
-    return Program(code, [snapshot(constant) for constant in closed.consts])
+        operations, has_live_rule = fingerprint.of_jaxpr(closed)
+        key = fingerprint.Key((operations, outputs[0]))
+        make = functools.partial(Code, closed, outputs[0], key)
+        # A rule that stays in Python may since have changed in the trace that was kept.
+        code = make() if has_live_rule else _CODES.get(key, make)
+    return Program(code, [snapshots.of_array(constant) for constant in closed.consts])
 
 
 _TRACED_ONCE: Cache[Program] = Cache(64)

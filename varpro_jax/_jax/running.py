@@ -2,8 +2,8 @@
 
 An algorithm runs on the host, in Python and NumPy, when its inputs are concrete and small, or when
 the user's function is so costly that Python's own time does not matter. Otherwise XLA compiles it
-whole. The parts that need JAX in any case, to differentiate, are kernels: traced once, and then
-run by the interpreter.
+whole, by the rule in `compiling`. The parts that need JAX in any case, to differentiate, are
+kernels: traced once, and then run by the interpreter.
 
 Nothing here takes a user's function, which may change between calls. `program.trace` first turns
 it into a pytree whose structure says what it computes.
@@ -21,27 +21,15 @@ from jax.extend.core import get_opaque_trace_state
 
 from varpro_jax._jax import interpreter
 from varpro_jax._jax.cache import Cache
+from varpro_jax._jax.compiling import Account, default_platform, require_compiler, share_of_solves
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.manual_axes import all_axes
+from varpro_jax._jax.jaxprs import KERNEL
 from varpro_jax._jax.memory import current_limit
 from varpro_jax._jax.namespace import in_jax, on_host, xp
 from varpro_jax._jax.trees import Packed
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-# One call with more work than this many small solves is compiled at once, and so is a loop of as
-# many small calls, since such loops tend to be long.
-_SOLVES_TO_REPAY = 48
-# Arrays of this many entries double the work of a solve.
-_ENTRIES_PER_SOLVE = 2048
-# Arrays inside the model count this many times less, because its kernel is compiled in any case.
-_INNER_DISCOUNT = 32
-# Compiling a larger fit takes the time that it saves in 150 to 400 calls, and its loops are
-# shorter. So it waits one call more for each so many entries.
-_ENTRIES_PER_WAIT = 256
-# But solves on this many entries in all lose about ten seconds on the host.
-_ENTRIES_TO_REPAY = 2**24
 
 _FORCED: contextvars.ContextVar[str | None] = contextvars.ContextVar("way", default=None)
 
@@ -62,11 +50,6 @@ def forced(way: str) -> Iterator[None]:
 def is_tracing() -> bool:
     """Whether this call is inside `jit`, `vmap`, `grad` or another transformation."""
     return get_opaque_trace_state() != _NOT_TRACING
-
-
-def default_platform() -> str:
-    device: Any = jax.default_device.value
-    return jax.default_backend() if device is None else getattr(device, "platform", device)
 
 
 def can_use_host(leaves: Sequence[Any]) -> bool:
@@ -101,12 +84,13 @@ class _Staged:
 
     def __init__(self, function: Callable[..., Any], static: Any, on_one_core: bool) -> None:
         self.on_one_core = on_one_core
-        self.solves_on_host, self.is_repaid = 0, False
+        self.account = Account()
+        self.static = static_of_call = [static]  # of the latest call, which is what gets traced
         outputs = self.outputs = [None]  # the results' structure, known once it is traced
 
         def flat(*leaves: Any) -> list[Any]:
             with in_jax():
-                result = Packed.of(function(*Packed(leaves, static).unpack()))
+                result = Packed.of(function(*Packed(leaves, static_of_call[0]).unpack()))
             outputs[0] = result.static
             return result.dynamic
 
@@ -126,6 +110,7 @@ class _Staged:
         return jax.jit(self.flat, compiler_options=options or None)
 
     def in_xla(self, leaves: list[Any]) -> Any:
+        require_compiler()
         results = (self.inner if is_tracing() else self.outermost)(*leaves)
         return Packed(results, self.outputs[0]).unpack()
 
@@ -137,14 +122,17 @@ _KERNELS: Cache[_Staged] = Cache(256)
 def signature(packed: Packed) -> tuple[Any, ...]:
     """All that tracing may depend on."""
     types = [(getattr(v, "shape", ()), getattr(v, "dtype", type(v))) for v in packed.dynamic]
-    return packed.static, tuple(types), jax.enable_x64.value, current_limit(), all_axes()
+    mesh = jax.sharding.get_abstract_mesh()
+    return packed.static, tuple(types), jax.enable_x64.value, current_limit(), mesh
 
 
 def _staged(
     cache: Cache[_Staged], function: Callable[..., Any], packed: Packed, on_one_core: bool = False
 ) -> _Staged:
     key = function, signature(packed), on_one_core
-    return cache.get(key, lambda: _Staged(function, packed.static, on_one_core))
+    staged = cache.get(key, lambda: _Staged(function, packed.static, on_one_core))
+    staged.static[0] = packed.static
+    return staged
 
 
 def clear_caches() -> None:
@@ -176,7 +164,7 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
     def traced(*arguments: Any) -> Any:
         return function(*arguments)  # type: ignore[call-arg]
 
-    traced.__name__ = interpreter.KERNEL
+    traced.__name__ = KERNEL
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> T:
@@ -272,19 +260,17 @@ def run(
 
 def _suits_host(staged: _Staged, packed: Packed, solves: int, before_compiling: Any) -> bool:
     way = _FORCED.get()
-    if way == "xla" or (staged.is_repaid and way is None) or not can_use_host(packed.dynamic):
+    if (
+        way == "xla"
+        or (staged.account.is_repaid and way is None)
+        or not can_use_host(packed.dynamic)
+    ):
         return False
     traits = Traits(packed.static[0])
     if way == "host" or traits.needs_host:
         return True
     given = max([0, *map(np.size, packed.dynamic)])
-    entries = max(given, traits.entries)
-    staged.solves_on_host += solves
-    work = solves * (1 + max(given, entries / _INNER_DISCOUNT) / _ENTRIES_PER_SOLVE)
-    patience = min(
-        _SOLVES_TO_REPAY + entries / _ENTRIES_PER_WAIT, _ENTRIES_TO_REPAY / (1 + entries)
-    )
-    if work > _SOLVES_TO_REPAY or staged.solves_on_host > patience:
+    is_repaid = staged.account.charge(share_of_solves(solves, given, traits.entries))
+    if is_repaid:
         before_compiling()
-        staged.is_repaid = True
-    return not staged.is_repaid
+    return not is_repaid

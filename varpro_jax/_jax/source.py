@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from varpro_jax._jax import snapshots
 from varpro_jax._jax.namespace import on_host
-from varpro_jax._jax.program import Bound, Program, UntraceableError, snapshot, trace
+from varpro_jax._jax.program import Bound, Program, UntraceableError, trace
 from varpro_jax._jax.running import can_use_host, is_tracing
 from varpro_jax._jax.trees import Node, Packed
 
@@ -51,7 +52,7 @@ def host_value(leaf: Any) -> Any:
 def _copy(leaf: Any) -> Any:
     if isinstance(leaf, float | complex):  # NumPy's scalars too
         return float(leaf) if isinstance(leaf, float) else complex(leaf)
-    return snapshot(leaf)
+    return snapshots.of_array(leaf)
 
 
 def copied(inputs: Any) -> Packed:

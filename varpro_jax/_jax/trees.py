@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from varpro_jax._jax.inputs import PyTree, is_array
+from varpro_jax._jax.settings import users_settings
 
 
 def static() -> Any:
@@ -135,7 +136,8 @@ class _Leafless:
         self.__wrapped__ = function
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.__wrapped__(*arguments, **keywords)
+        with users_settings():
+            return self.__wrapped__(*arguments, **keywords)
 
     def __repr__(self) -> str:
         return repr(self.__wrapped__)

@@ -14,10 +14,8 @@ import numpy as np
 
 from varpro_jax._jax import numpy_operations
 from varpro_jax._jax.sums import MOST_FUSED_TERMS, fused_sums
-from varpro_jax._jax.unrolling import elementary
 
 _MOST_SUMS_IN_A_PASS = 32
-_ELEMENTARY = {"exp": elementary.exp, "log": elementary.log, "log1p": elementary.log1p}
 
 
 class Term:
@@ -86,7 +84,9 @@ class Graph:
         name = primitive.name
         shape = max((v.shape for v in operands), key=len)
         like = jax.ShapeDtypeStruct(shape, dtype)
-        if all(map(is_constant, operands)) and numpy_operations.has(name):
+        types = [np.dtype(own) for own in (*(v.dtype for v in operands), dtype)]
+        is_covered = numpy_operations.covers_types(name, options, types)
+        if is_covered and all(map(is_constant, operands)):
             with np.errstate(all="ignore"):
                 return np.asarray(numpy_operations.find(name, options, like)(*operands), dtype)[()]
         if (known := _known_result(name, operands, dtype)) is not None and known.dtype == dtype:
@@ -98,10 +98,7 @@ class Graph:
         key = primitive, tuple(options.items())
 
         def run(*values: Any) -> list[Any]:
-            if name in _ELEMENTARY and shape and dtype in (np.float32, np.float64):
-                result = _ELEMENTARY[name](*values)
-            else:
-                result = primitive.bind(*values, **options)
+            result = primitive.bind(*values, **options)
             # Otherwise XLA rewrites products with it, as exp(a) · exp(b) into another exponential.
             return [jax.lax.optimization_barrier(result) if name == "exp" and shape else result]
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from varpro_jax._jax import numpy_operations
-from varpro_jax._jax.fingerprint import parts
+from varpro_jax._jax.jaxprs import parts
 from varpro_jax._jax.unrolling.graph import Graph, is_constant
 from varpro_jax._jax.unrolling.pieces import (
     MOST_PIECES,

@@ -18,18 +18,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
 from varpro_jax._jax import numpy_operations
-from varpro_jax._jax.fingerprint import inner_jaxprs, parts
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.interpreter import COSTLY
+from varpro_jax._jax.jaxprs import COSTLY, body_of, inner_jaxprs, parts, walk
 from varpro_jax._jax.namespace import RARE, frozen
 from varpro_jax._jax.unrolling.graph import Graph, is_constant, term_of, value_of
 from varpro_jax._jax.unrolling.pieces import ShortAxes, Split, all_pieces
 from varpro_jax._jax.unrolling.rules import RULES, Results
 
-_INLINED = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 # With more pieces than this in all its equations, a function would take too long to compile.
 _MOST_WORK = 40_000
 
@@ -99,19 +96,10 @@ class _Writer:
         self.short, self.graph = short, Graph()
 
     def jaxpr(self, closed: Any, inputs: Sequence[Split]) -> list[Split]:
-        jaxpr, constants = parts(closed)
-        known = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, constant in zip(jaxpr.constvars, constants, strict=True):
-            known[variable] = self._given(constant, variable.aval)
+        def apply(equation: Any, operands: list[Split]) -> list[Split]:
+            return self._unrolled(equation, operands) or self._whole(equation, operands)
 
-        def read(atom: Any) -> Split:
-            return self._given(atom.val, atom.aval) if type(atom) is Literal else known[atom]
-
-        for equation in jaxpr.eqns:
-            operands = list(map(read, equation.invars))
-            results = self._unrolled(equation, operands) or self._whole(equation, operands)
-            known.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return walk(closed, inputs, self._given, apply)
 
     def usual(self, split: Split) -> Split:
         """The array, split as its shape implies."""
@@ -126,8 +114,8 @@ class _Writer:
 
     def _unrolled(self, equation: Any, operands: list[Split]) -> Results:
         name, options = equation.primitive.name, equation.params
-        if name in _INLINED and options.get("name") not in (RARE, COSTLY):
-            return self.jaxpr(options.get("call_jaxpr") or options["jaxpr"], operands)
+        if body_of(equation) is not None and options.get("name") not in (RARE, COSTLY):
+            return self.jaxpr(body_of(equation), operands)
         if name == "iota":
             like = equation.outvars[0].aval
             return [self._given(numpy_operations.find(name, options, like)(), like)]
