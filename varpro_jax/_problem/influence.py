@@ -27,7 +27,7 @@ from varpro_jax._linalg.factorizations import eigh
 from varpro_jax._linalg.projection import orthonormalized, rank_revealing
 from varpro_jax._models.base import Features, Projection
 from varpro_jax._models.coefficients import rank_of
-from varpro_jax._problem.forward import traced_jacobian
+from varpro_jax._problem.forward_base import traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.penalty_prior import PenaltyPrior
 
@@ -55,7 +55,15 @@ class Span(NamedTuple):
     is_ill_conditioned: Array
 
 
-def span(rows: Array, raw: Array, along: Array) -> Span:
+def rank_tolerance(problem: Any) -> Any:
+    """The singular value of the scaled Jacobian below which a direction is not determined.
+
+    That is where a quarter of the model's digits are left, or where the noise of differences lies.
+    """
+    return xp.maximum(problem.forward.precision**0.75, problem.forward.slope_precision)
+
+
+def span(rows: Array, raw: Array, along: Array, tolerance: Any) -> Span:
     """From the rows of Jᵀ, with and without projection, and the directions in which x may move."""
     # Measured against its size before projection, a redundant parameter shows as zero.
     peaks = power_of_two(xp.max(xp.abs(raw), axis=1, keepdims=True))
@@ -63,9 +71,10 @@ def span(rows: Array, raw: Array, along: Array) -> Span:
     sizes = peaks * xp.sqrt(xp.sum(reach**2, axis=1, keepdims=True))
     along = along / positive_or(sizes, epsilon(raw))
     scaled = matmul(along, rows).T
-    transform, dropped = rank_revealing(frozen(scaled), epsilon(raw) ** 0.75)
+    transform, dropped = rank_revealing(frozen(scaled), tolerance)
     columns, root = orthonormalized(scaled, transform * ~dropped, dropped)
     nulls = frozen(matmul((transform * dropped).T, along))
+    # The solver's normal equations square the condition number, so past this they lose all digits.
     is_ill = xp.any(xp.abs(transform) > 0.01 * epsilon(raw) ** -0.5)
     return Span(columns, matmul(root.T, along), nulls, along, is_ill)
 
@@ -104,7 +113,8 @@ def influence(problem: Any, x: Array, theta: Nuisance, free: Array) -> Influence
     if problem.prior is not None:
         distance, prior = (at.prior_scale * part for part in traced_jacobian(problem.prior, x))
     stacked, stacked_raw = (xp.concatenate([own, prior], axis=1) for own in (rows, raw))
-    own, of_prior = xp.split(span(stacked, stacked_raw, along).columns, [rows.shape[1]])
+    columns = span(stacked, stacked_raw, along, rank_tolerance(problem)).columns
+    own, of_prior = xp.split(columns, [rows.shape[1]])
 
     is_penalty = penalty_rows(projection)
     of_data, of_penalty = own * (1 - is_penalty)[:, None], own * is_penalty[:, None]
@@ -150,29 +160,31 @@ def influence_by_probes(problem: Any, x: Array, theta: Nuisance, free: Array) ->
 
     With v = (JᵀJ + M)⁻¹ Jᵀξ, the mean of ξᵀJv is τ and that of vᵀMv is −dτ.
     """
-    features, push = jax.linearize(problem.features, x)
+    features, feature_change = jax.linearize(problem.features, x)
     at = _AtFit(problem, features, theta)
     is_data = 1 - penalty_rows(at.projection)
-    slope, bend = jax.linearize(jax.grad(lambda x: at.prior_scale**2 * problem.prior.cost(x)), x)
+    slope, curvature = jax.linearize(
+        jax.grad(lambda x: at.prior_scale**2 * problem.prior.cost(x)), x
+    )
 
     def data(v: Array) -> Array:
-        return as_real_vector(at.projection.tangent(push(v * free))[0])
+        return as_real_vector(at.projection.tangent(feature_change(v * free))[0])
 
     def penalty(v: Array) -> Array:
-        return free * bend(free * v)
+        return free * curvature(free * v)
 
-    pull = jax.linear_transpose(data, x)
+    transposed = jax.linear_transpose(data, x)
 
     def solve(rhs: Array) -> Array:
         return jax.lax.custom_linear_solve(
-            lambda v: pull(data(v))[0] + penalty(v),
+            lambda v: transposed(data(v))[0] + penalty(v),
             rhs,
             lambda operator, b: solve_to_tolerance(operator, b, max(1e-4, epsilon(x) ** 0.5)),
             symmetric=True,
         )
 
     def probe(key: Array) -> tuple[Array, Array]:
-        (rhs,) = pull(is_data * jax.random.rademacher(key, is_data.shape, x.dtype))
+        (rhs,) = transposed(is_data * jax.random.rademacher(key, is_data.shape, x.dtype))
         v = solve(rhs)
         return matmul(rhs, v), matmul(v, penalty(v))
 

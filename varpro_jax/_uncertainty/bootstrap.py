@@ -50,9 +50,9 @@ class _Pool:
             xp.searchsorted(keys[order], keys, side) for side in ("left", "right")
         )
 
-    def resampled(self, seed: Array, stream: Array, stretch: Array) -> Array:
+    def resampled(self, seed: Array, stream: Array, scale: Array) -> Array:
         picks, signs = _draw(seed, stream, self.first, self.end)
-        white = self.white[picks] * stretch * signs.astype(stretch.dtype)
+        white = self.white[picks] * scale * signs.astype(scale.dtype)
         present = self.dataset.present
         noise = self.metric.unwhiten(xp.where(present, white.reshape(self.residual.shape), 0))
         return self.dataset.y - self.residual + noise
@@ -64,13 +64,13 @@ def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
     labels = [own for density in likelihood.densities for own in density.labels().labels]
     each = zip(likelihood.datasets, posterior.residual, posterior.metrics, labels, strict=True)
     pools = [_Pool(*inputs) for inputs in each]
-    stretch = xp.sqrt(posterior.stretch)
+    scale = xp.sqrt(posterior.freedom.residual_inflation)
 
     def refit(sample: Array) -> Samples:
         stream = sample * len(pools)
         drawn = likelihood.draw(posterior.residual, posterior.theta.noise, seed, stream)
         data = {
-            pool.dataset.name: pool.resampled(seed, stream + i, stretch) if y is None else y
+            pool.dataset.name: pool.resampled(seed, stream + i, scale) if y is None else y
             for i, (pool, y) in enumerate(zip(pools, drawn, strict=True))
         }
 

@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import value_and_jacobian
 from varpro_jax._jax.inputs import PyTree, as_floats, is_numeric
 from varpro_jax._jax.memory import require_memory
-from varpro_jax._jax.namespace import map_rows, scatter, xp
+from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.program import Bound, trace_with
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector, matmul
-from varpro_jax._uncertainty.posterior import Fitted, Posterior
+from varpro_jax._uncertainty.posterior import Posterior
+from varpro_jax._uncertainty.solution import Fitted
 
 
 class Derived(NamedTuple):
@@ -66,28 +68,18 @@ def derived(fitted: Fitted, program: Bound) -> Derived:
     # A slope may be infinite on a bound, as that of a root is, where the entry does not move.
     errors = xp.concatenate([posterior.x_errors(), posterior.coef_errors()])
     slopes = xp.where(errors == 0, 0, slopes)
-    blocks = posterior.blocks
-    count = len(posterior.theta.coef) * max([c.size for c in posterior.theta.coef], default=0)
-
-    def by_block(rows: Array, slope: Array) -> Array:
-        """Each of these rows stands for an independent direction in each block of coef."""
-        return scatter(
-            "add", xp.zeros((count, len(rows)), x.dtype), blocks, (rows * slope).T
-        ).ravel()
+    nulls, size = posterior.nulls, x.size
 
     def error(slope: Array) -> Array:
-        of_x, of_coef = slope[: x.size] * unit, slope[x.size :]
-        shared, nulls = posterior.shared, posterior.nulls
-        changes = [matmul(shared.x, of_x) + matmul(shared.coef, of_coef)]
-        loose = [matmul(nulls.x[: x.size], of_x) + matmul(nulls.coef[: x.size], of_coef)]
-        if count:
-            changes.append(by_block(posterior.own, of_coef))
-            loose.append(by_block(nulls.coef[x.size :], of_coef))
+        by_x, by_coef = slope[:size] * unit, slope[size:]
         # A null direction of x has no scale, so ask whether its effects on the result cancel.
-        terms = matmul(xp.abs(nulls.x[: x.size]), xp.abs(of_x))
-        terms = terms + matmul(xp.abs(nulls.coef[: x.size]), xp.abs(of_coef))
-        loose[0] = xp.where(xp.abs(loose[0]) > posterior.null_tolerance * terms, loose[0], 0)
-        return posterior.deviation(xp.concatenate(changes), xp.concatenate(loose))
+        net = matmul(nulls.x[:size], by_x) + matmul(nulls.coef[:size], by_coef)
+        gross = matmul(xp.abs(nulls.x[:size]), xp.abs(by_x))
+        gross = gross + matmul(xp.abs(nulls.coef[:size]), xp.abs(by_coef))
+        net = xp.where(xp.abs(net) > posterior.null_tolerance * gross, net, 0)
+        along_nulls = xp.concatenate([net, posterior.by_block(nulls.coef[size:], by_coef)])
+        deviation = posterior.deviation(posterior.changes_of(by_x, by_coef), along_nulls)
+        return xp.where(xp.any(posterior.runs_away & (by_x != 0)), np.inf, deviation)
 
     found: Any = map_rows(error, slopes, together=len(slopes) <= 8)
     return Derived(value, results.unravel(found))

@@ -11,7 +11,8 @@ from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.program import Bound
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
-from varpro_jax._uncertainty.posterior import AtSolution, Directions, Fitted, Posterior, along_rows
+from varpro_jax._uncertainty.posterior import Posterior
+from varpro_jax._uncertainty.solution import AtSolution, Directions, Fitted, along_rows
 
 
 class Parameters(NamedTuple):
@@ -67,8 +68,7 @@ def at_bound(fitted: Fitted) -> Parameters:
 
 def interval(fitted: Fitted, level: Any) -> Interval:
     posterior = Posterior(fitted)
-    x = posterior.x * posterior.problem.coordinates.unit
-    coef = posterior.coef_layout.ravel(posterior.theta.coef)
+    x, coef = posterior.estimates()
     x_errors, coef_errors = posterior.x_errors(), posterior.coef_errors()
 
     def end(factor: Array) -> Parameters:
@@ -117,7 +117,7 @@ def _noise_widths(
             critical * entry
             for entry in per_dataset(sigma, posterior.structure.unflatten(center), new, "sigma")
         ]
-    normal = critical * xp.sqrt(posterior.inflation)
+    normal = critical * xp.sqrt(posterior.freedom.inflation)
     level = xp.asarray(level, critical.dtype)
     widths = posterior.likelihood.half_widths(
         posterior.residual, posterior.theta.noise, level, normal

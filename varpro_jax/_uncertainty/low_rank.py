@@ -17,7 +17,9 @@ from varpro_jax._linalg.dense import epsilon, matmul, norm, positive_or
 from varpro_jax._linalg.factorizations import eigh, qr
 from varpro_jax._models.base import Features
 from varpro_jax._uncertainty.errors import Parameters
-from varpro_jax._uncertainty.posterior import Fitted, Posterior
+from varpro_jax._uncertainty.posterior import Factor, Posterior
+from varpro_jax._uncertainty.responses import Freedom
+from varpro_jax._uncertainty.solution import Directions, Fitted
 
 Operator = Callable[[Array], Array]
 
@@ -34,7 +36,7 @@ def low_rank_stderr(fitted: Fitted, rank: int, seed: Any) -> Parameters:
 
 
 class _LowRank(Posterior):
-    has_jacobian = False
+    """Without the Jacobian as a matrix, the noise's parameters are taken as nearly known."""
 
     def __init__(self, fitted: Fitted, rank: int, seed: Any) -> None:
         self.rank, self.key = rank, jax.random.key(seed)
@@ -52,11 +54,17 @@ class _LowRank(Posterior):
     def _linearized(self) -> tuple[Features, Callable[[Array], Features]]:
         return jax.linearize(self.problem.features, self.x)
 
-    def _factor(self, precision: Any) -> tuple[Array, Array, Array]:
+    def _freedom(self, root: Array) -> Freedom:
+        return Freedom.of(self.likelihood.count(), self.parameter_count, self.is_studentized)
+
+    def _with_unknown_noise(self, shared: Directions) -> Directions:
+        return shared
+
+    def _factor(self, precision: Any) -> Factor:
         free, prior = ~self.held(), self.problem.prior
 
         def data(v: Array) -> Array:
-            return jnp.sqrt(precision) * self.changes(v * free)[0]
+            return jnp.sqrt(precision) * self.projected_change(v * free)
 
         def by_sampling() -> tuple[Array, Array]:
             scale = jnp.sqrt(precision) if prior.is_relative else 1
@@ -66,12 +74,14 @@ class _LowRank(Posterior):
                     return scale**2 * prior.product(v)
 
                 return self._samples(data, product, functools.partial(_root_times, product), free)
-            push = jax.linearize(lambda x: scale * prior(x), self.x)[1]
-            pull = jax.linear_transpose(push, self.x)
-            return self._samples(data, lambda v: pull(push(v))[0], lambda v: pull(v)[0], free)
+            apply = jax.linearize(lambda x: scale * prior(x), self.x)[1]
+            transposed = jax.linear_transpose(apply, self.x)
+            return self._samples(
+                data, lambda v: transposed(apply(v))[0], lambda v: transposed(v)[0], free
+            )
 
         if prior.sigma is None:
-            rows, leverage, self.variances = *by_sampling(), None
+            rows, leverage, variances = *by_sampling(), None
         else:
             deviations = jnp.where(free, prior.sigma / self.problem.coordinates.unit, 0)
 
@@ -79,28 +89,29 @@ class _LowRank(Posterior):
                 rows, leverage = by_sampling()
                 return rows, leverage, jnp.sum(rows**2, axis=0)
 
-            rows, leverage, self.variances = jax.lax.cond(
+            rows, leverage, variances = jax.lax.cond(
                 jnp.all(jnp.isfinite(deviations)),
                 lambda: self._informed(data, deviations),
                 improper,
             )
-        return rows, rows[:0], leverage
+        nulls = Directions(rows[:0], jnp.zeros((0, self.coef_layout.unit.size), rows.dtype))
+        return Factor(rows, nulls, leverage, variances=variances)
 
     def _informed(self, data: Operator, deviations: Array) -> tuple[Array, Array, Array]:
         """From the leading eigenpairs (λ, V) of S JᵀJ S, for prior deviations S.
 
         The covariance is S (I − V λ/(1 + λ) Vᵀ) S. Directions left out keep their prior variance.
         """
-        pull = jax.linear_transpose(data, self.x)
+        transposed = jax.linear_transpose(data, self.x)
         sketch, draws = jax.random.normal(self.key, (2, self.rank, self.x.size), self.x.dtype)
 
-        def apply(rows: Array) -> Array:
-            return jax.lax.map(lambda v: deviations * pull(data(deviations * v))[0], rows)
+        def product(rows: Array) -> Array:
+            return jax.lax.map(lambda v: deviations * transposed(data(deviations * v))[0], rows)
 
         basis = jax.lax.fori_loop(
-            0, 3, lambda _, rows: qr(apply(rows).T)[0].T, sketch[: self.x.size]
+            0, 3, lambda _, rows: qr(product(rows).T)[0].T, sketch[: self.x.size]
         )
-        values, mix = eigh(matmul(basis, apply(basis).T))
+        values, mix = eigh(matmul(basis, product(basis).T))
         values, vectors = jnp.maximum(values, 0)[:, None], matmul(mix.T, basis)
         outside = 1 - jnp.sum(vectors**2, axis=0)
         outside = jnp.where(outside > 100 * epsilon(outside), outside, 0)
@@ -112,14 +123,14 @@ class _LowRank(Posterior):
         self, data: Operator, prior: Operator, root: Operator, free: Array
     ) -> tuple[Array, Array]:
         """Draws (JᵀJ + M)⁻¹ (Jᵀξ + Rη) from the posterior, for the prior's precision M = R Rᵀ."""
-        pull, count = jax.linear_transpose(data, self.x), jax.eval_shape(data, self.x).size
+        transposed, count = jax.linear_transpose(data, self.x), jax.eval_shape(data, self.x).size
 
         def precision(v: Array) -> Array:
-            return pull(data(v))[0] + free * prior(free * v)
+            return transposed(data(v))[0] + free * prior(free * v)
 
         def draw(key: Array) -> tuple[Array, Array]:
             noise = jax.random.normal(key, (count + self.problem.prior.size,), self.x.dtype)
-            rhs = pull(noise[:count])[0] + free * root(noise[count:])
+            rhs = transposed(noise[:count])[0] + free * root(noise[count:])
             sample = solve_to_tolerance(precision, rhs, epsilon(rhs) ** 0.5)
             return sample / self.rank**0.5, jnp.sum(data(sample) ** 2)
 
@@ -127,9 +138,9 @@ class _LowRank(Posterior):
         return rows, jnp.mean(leverages)
 
     def x_errors(self) -> Array:
-        if self.variances is None:
+        if self.factor.variances is None:
             return super().x_errors()
-        return self.unless_failed(jnp.sqrt(self.variances) * self.problem.coordinates.unit)
+        return self.unless_failed(jnp.sqrt(self.factor.variances) * self.problem.coordinates.unit)
 
 
 def _root_times(operator: Operator, vector: Array) -> Array:

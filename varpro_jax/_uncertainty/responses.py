@@ -17,9 +17,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Metric
+from varpro_jax._data import Arrays
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._linalg.dense import abs_squared, matmul, positive_or, sum_of_squares
+from varpro_jax._uncertainty.solution import Linearized
+
+
+class Freedom(NamedTuple):
+    """What fitting p parameters leaves of n data values, by which to know the noise."""
+
+    inflation: Any  # of the estimates' variances: n / (n − p) if the noise's is estimated, else 1
+    residual_inflation: Array  # n / (n − p), which makes squared residuals as large as the noise
+    dof: Array  # n − p
+
+    @classmethod
+    def of(cls, points: Array, parameters: Array, is_estimated: bool) -> "Freedom":
+        dof = xp.maximum(points - parameters, 0).astype(points.dtype)
+        inflation = points / positive_or(dof, 1) if is_estimated else np.ones((), dof.dtype)
+        return cls(inflation, points / positive_or(dof, np.nan), dof)
 
 
 class _LostFreedom(NamedTuple):
@@ -49,34 +64,31 @@ def _lost_freedom(directions: Array, parts: int) -> _LostFreedom:
     return _LostFreedom(parameters, sum_of_squares(traces) / total, xp.maximum(covariates, 0))
 
 
-def corrected_for_responses(posterior: Any, root: Array) -> Array:
-    """A posterior's `inflation`, `stretch` and `dof`, given the root of the covariance of x.
-
-    Noise models count by their share of the parameters.
-    """
-    own, sizes = posterior.coef_spread(xp.ones((), root.dtype))[0], posterior.coef_layout.sizes
+def corrected_for_responses(
+    at: Linearized, root: Array, parameters: Array, plain: Freedom
+) -> Freedom:
+    """Given the root of the covariance of x. Each noise model counts by its share of parameters."""
+    own, sizes = at.coef_spread(xp.ones((), root.dtype))[0], at.coef_layout.sizes
     arrays = np.repeat(np.arange(len(sizes)), sizes)  # each has its own directions
     coef_steps = xp.concatenate(
-        [posterior.following(root), *(own * (arrays == i) for i in range(len(sizes)))]
+        [at.following(root), *(own * (arrays == i) for i in range(len(sizes)))]
     )
     steps = xp.pad(root, ((0, len(coef_steps) - len(root)), (0, 0)))
 
     def whitened(step: Array, coef_step: Array) -> Arrays:
-        return list(
-            map(Metric.whiten, posterior.metrics, posterior.prediction_change(step, coef_step))
-        )
+        return at.whitened(at.prediction_change(step, coef_step))
 
     changes = iter(map_rows(whitened, steps, coef_steps))
-    total = positive_or(posterior.parameter_count, np.inf)
-    before = found = xp.stack([posterior.inflation, posterior.inflation, posterior.dof])
-    for density in posterior.likelihood.densities:
+    total = positive_or(parameters, np.inf)
+    before = found = xp.stack([plain.inflation, plain.inflation, plain.dof])
+    for density in at.likelihood.densities:
         parts = [next(changes) for _ in density.datasets]
         if (counts := density.covariance_rows()) is not None:
             shaped = [p.reshape(len(p), math.prod(p.shape[1:-1]), p.shape[-1]) for p in parts]
             lost, (rows, used) = _lost_freedom(xp.concatenate(shaped, 1), density.parts), counts
             left = xp.maximum(used * (1 - lost.rows / rows) - lost.covariates, 0)
-            stretch = used / positive_or(left, 1)
+            inflation = used / positive_or(left, 1)
             widening = 1 + lost.covariates / xp.maximum(left - 1 / density.parts, 1)
-            new = xp.stack([stretch * widening, stretch, density.parts * left])
+            new = xp.stack([inflation * widening, inflation, density.parts * left])
             found = found + lost.parameters / total * (new - before)
-    return found
+    return Freedom(*found)

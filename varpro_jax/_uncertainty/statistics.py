@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays
 from varpro_jax._jax.namespace import xp
-from varpro_jax._linalg.dense import as_real_vector
 from varpro_jax._problem.influence import influence_by_probes
-from varpro_jax._uncertainty.posterior import AtSolution, Fitted, Posterior
+from varpro_jax._uncertainty.posterior import Posterior
+from varpro_jax._uncertainty.solution import AtSolution, Fitted
 
 MOST_ROWS = 20  # that a summary shows of x, or of the coefficients
 
@@ -30,14 +29,12 @@ class Statistics(NamedTuple):
 
 def statistics(fitted: Fitted) -> Statistics:
     at = AtSolution(fitted)
-    x, coef, region, likelihood = at.x, at.theta.coef, at.region, at.likelihood
-    values = as_real_vector([x * at.problem.coordinates.unit, *coef])
-    marks = [mask.astype(x.dtype) for mask in at.linear.at_bound(coef)]
-    coef_held = at.coef_layout.ravel(marks) != 0
+    x, region, likelihood = at.x, at.region, at.likelihood
+    values, coef_held = xp.concatenate(at.estimates()), at.coef_held()
     held = xp.concatenate([at.held(), coef_held])
     x_fixed = xp.zeros(x.shape, bool)
     if region.is_box:
-        x_fixed = region.project(x - np.inf) == region.project(x + np.inf)
+        x_fixed = xp.equal(*region.limits(x))
     fixed = xp.concatenate([x_fixed, xp.zeros_like(coef_held)])
     if at.problem.suits_dense:
         posterior = Posterior(fitted)
@@ -48,20 +45,16 @@ def statistics(fitted: Fitted) -> Statistics:
         errors, covariance = xp.full_like(values, np.nan), xp.zeros((0, 0))
         count = xp.sum(~held) if at.problem.prior is None else np.nan
         count = count if at.weight is None else at.weight.parameters
-        residual = _residual(at)
+        residual = at.residual
     noise_count = sum(density.parameter_count() for density in likelihood.densities)
     misfit = likelihood.deviance(residual, at.theta.noise)
     points, total = likelihood.count(), count + noise_count
     return Statistics(values, errors, held, fixed, covariance, points, total, noise_count, misfit)
 
 
-def _residual(at: AtSolution) -> Arrays:
-    return at.problem.nuisance.residual(at.problem.features(at.x), at.theta.coef)
-
-
 def deviance(fitted: Fitted) -> Array:
     at = AtSolution(fitted)
-    return at.likelihood.deviance(_residual(at), at.theta.noise)
+    return at.likelihood.deviance(at.residual, at.theta.noise)
 
 
 def effective_parameters(fitted: Fitted) -> Array:
@@ -69,7 +62,7 @@ def effective_parameters(fitted: Fitted) -> Array:
     if at.problem.suits_dense:
         count = Posterior(fitted).parameter_count
     elif at.problem.prior is None and not at.linear.has_penalty:
-        projection = at.problem.nuisance.linearized(at.problem.features(at.x), at.theta)
+        projection = at.problem.nuisance.linearized(at.features, at.theta)
         count = xp.sum(~at.held()) + projection.free_count
     elif at.problem.prior is not None and at.region.is_box:
         count = influence_by_probes(at.problem, at.x, at.theta, ~at.held()).parameters

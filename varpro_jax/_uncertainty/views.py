@@ -5,8 +5,8 @@ from jax import Array
 
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._optimize.status import Status
-from varpro_jax._uncertainty.posterior import AtSolution, Fitted
 from varpro_jax._uncertainty.profile import held_at
+from varpro_jax._uncertainty.solution import AtSolution, Fitted
 
 
 def standardized(fitted: Fitted, levels: Array) -> tuple[Array, Array]:
@@ -16,7 +16,7 @@ def standardized(fitted: Fitted, levels: Array) -> tuple[Array, Array]:
     are NaN.
     """
     at = AtSolution(fitted)
-    residual = at.problem.nuisance.residual(at.problem.features(at.x), at.theta.coef)
+    residual = at.residual
 
     def flat(arrays: list[Array]) -> Array:
         parts = []
