@@ -60,6 +60,8 @@ def rank_tolerance(problem: Any) -> Any:
 
     That is where a quarter of the model's digits are left, or where the noise of differences lies.
     """
+    if not hasattr(problem.forward, "precision"):
+        return epsilon(problem.coordinates.unit) ** 0.75
     return xp.maximum(problem.forward.precision**0.75, problem.forward.slope_precision)
 
 
@@ -96,11 +98,12 @@ class _AtFit:
         prediction = nuisance.linear.predict(features, theta.coef)
         self.projection = nuisance.linear.project(features, prediction, metrics, theta.coef, True)
         self.coef_parameters = self.projection.free_count - self.projection.penalty_shares().total
-        self.deviance, self.prior_scale = likelihood.deviance(residual, theta.noise), 1.0
-        if (level := likelihood.one_level) is not None:
+        self.deviance = likelihood.deviance(residual, theta.noise)
+        if likelihood.has_dispersion:  # the RSS, in the unit that keeps it in range
             self.deviance = 2 * likelihood.value(residual, theta.noise)
-            if problem.is_profiled:
-                self.prior_scale = xp.sqrt(level.variance(nuisance.misfit(features, theta)))
+        self.prior_scale = 1.0
+        if problem.is_profiled:  # the prior does not scale with the unknown level of the noise
+            self.prior_scale = xp.sqrt(likelihood.dispersion(nuisance.misfit(features, theta)))
 
 
 def influence(problem: Any, x: Array, theta: Nuisance, free: Array) -> Influence:

@@ -50,7 +50,7 @@ class Posterior(Linearized):
         super().__init__(fitted)
         factor = self._factor(self.precision)
         self.parameter_count = self._parameter_count(factor.leverage)
-        self.is_studentized = all(d.estimates_variance for d in self.likelihood.densities)
+        self.is_studentized = self.likelihood.estimates_variance
         self.freedom = self._freedom(factor.root)
         self.unmeasured = self.is_studentized & (self.freedom.dof < 0.5)  # no residual shows noise
         self.factor = self._inflated(factor)

@@ -139,7 +139,8 @@ class Linearized(AtSolution):
             self.features, self.prediction, self.metrics, self.theta.coef, keep=True
         )
         # What the information metric lacks of the maximum-likelihood 1/σ².
-        self.precision = self._precision()
+        misfit = self.likelihood.value(self.residual, self.theta.noise)
+        self.precision = 1 / self.likelihood.dispersion(misfit)
 
     def _require_feasible(self) -> None:
         alternative = "Use fit.stderr(rank=...) for a low-rank approximation"
@@ -156,12 +157,6 @@ class Linearized(AtSolution):
 
     def _metrics(self) -> list[Metric]:
         return self.likelihood.information(self.residual, self.theta.noise)
-
-    def _precision(self) -> Any:
-        level = self.likelihood.one_level
-        if level is None:
-            return np.ones((), self.x.dtype)
-        return 1 / level.variance(self.likelihood.value(self.residual, self.theta.noise))
 
     def whitened(self, values: Arrays) -> Arrays:
         return [metric.whiten(own) for metric, own in zip(self.metrics, values, strict=True)]
@@ -204,7 +199,7 @@ class Linearized(AtSolution):
         and the ratio of the two would pass for a standard error. Only a fit that is exact is
         judged, since elsewhere an amplitude is as large as the noise.
         """
-        precision = self.problem.forward.precision
+        precision = getattr(self.problem.forward, "precision", epsilon(self.x))
         slopes = xp.sqrt(xp.sum(frozen(self.jacobians[1]) ** 2, axis=1))
         # Data that are all zero have no size, so the terms at the start stand in for it.
         is_blank = xp.all(xp.stack([xp.all(data.y == 0) for data in self.likelihood.datasets]))

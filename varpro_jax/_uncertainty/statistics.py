@@ -46,7 +46,7 @@ def statistics(fitted: Fitted) -> Statistics:
         count = xp.sum(~held) if at.problem.prior is None else np.nan
         count = count if at.weight is None else at.weight.parameters
         residual = at.residual
-    noise_count = sum(density.parameter_count() for density in likelihood.densities)
+    noise_count = likelihood.parameter_count()
     misfit = likelihood.deviance(residual, at.theta.noise)
     points, total = likelihood.count(), count + noise_count
     return Statistics(values, errors, held, fixed, covariance, points, total, noise_count, misfit)
