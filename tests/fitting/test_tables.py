@@ -26,8 +26,9 @@ def polyfit(y):
 
 def test_one_fit_has_a_row_for_each_parameter():
     frame = vp.fit(line, {"slope": 0, "level": 0}, YS[1, 1], T).to_frame()
-    assert list(frame.index) == ["x['level']", "x['slope']"]
-    close(frame[["estimate", "stderr"]], polyfit(YS[1, 1]))
+    assert list(frame.index) == ["x['level']", "x['slope']", "noise.sigma"]
+    sigma = np.sqrt(np.polyfit(T, YS[1, 1], 1, full=True)[1][0] / 40)
+    close(frame[["estimate", "stderr"]], [*polyfit(YS[1, 1]), [sigma, sigma / np.sqrt(80)]])
 
 
 def test_the_rows_name_columns_groups_and_complex_parts():
@@ -40,6 +41,7 @@ def test_the_rows_name_columns_groups_and_complex_parts():
     frame = vp.fit(gains, 1.5, np.tile([2, 3 + 4j], 20) * np.exp(-T), T).to_frame()
     expected = {"x": 1, "coef['east'].real": 3, "coef['west'].real": 2}
     expected |= {"coef['east'].imag": 4, "coef['west'].imag": 0}
+    expected |= {"noise.sigma": 0}
     assert frame["estimate"].to_dict() == pytest.approx(expected, abs=1e-8)
 
 
@@ -54,7 +56,9 @@ def image():
 def test_a_batch_has_a_row_for_each_fit(image):
     frame = image.to_frame()
     names = ["x['level']", "x['level'] stderr", "x['slope']", "x['slope'] stderr"]
-    assert list(frame.columns) == [*names, "rss", "log_likelihood", "steps", "status"]
+    of_noise = ["noise.sigma", "noise.sigma stderr"]
+    assert list(frame.columns) == [*names, "rss", "log_likelihood", "steps", "status", *of_noise]
+    close(frame[of_noise].loc[1, 1], np.sqrt(frame["rss"][1, 1] / 40 / np.array([1, 80])))
     for index in ((0, 3), (2, 1)):
         close(frame[names].loc[index], polyfit(YS[index]).ravel())
         close(frame["rss"][index], np.polyfit(T, YS[index], 1, full=True)[1])
@@ -77,7 +81,7 @@ def test_the_summary_of_a_batch_counts_statuses_and_gives_quantiles(image):
 
 def test_a_batch_may_be_empty(image):
     none = image[np.zeros((3, 4), bool)]
-    assert none.summary() == "0 fits: none." and none.to_frame().shape == (0, 8)
+    assert none.summary() == "0 fits: none." and none.to_frame().shape == (0, 10)
 
 
 def test_errors_name_pandas_and_jit(image, monkeypatch):

@@ -215,3 +215,39 @@ def test_intervals_cover_95_percent_of_2000_fits(kind):
     simulate = jax.jit(lambda ys: jax.lax.map(covers, ys), compiler_options=optimised)
     coverage = np.mean(simulate(np_decays(RATES, t) @ AMPLITUDES + 0.02 * errors), axis=0)
     assert np.all((coverage > 0.93) & (coverage < 0.97)), coverage
+
+
+WITH_OFFSET = vp.Separable(lambda k, t: jnp.stack([jnp.exp(-k * t), jnp.ones_like(t)], axis=-1))
+
+
+@pytest.mark.parametrize("level", [3.0, 0.7, 0.0])
+def test_constant_data_do_not_determine_a_rate(level):
+    y = np.full(40, level)
+    for model in (vp.Gaussian(), vp.Gaussian(0.1)):
+        rate, coef = vp.fit(WITH_OFFSET, 1.0, y, T, model).stderr()
+        assert rate == np.inf and np.all(coef < 0.1)
+    for library in (jnp, np):
+        plain = vp.fit(lambda p, t, xp=library: p[0] * xp.exp(-p[1] * t) + p[2], [1, 1, 1], y, T)
+        assert plain.stderr().x[1] == np.inf
+    assert plain.derived(lambda p, _: 1 / p[1]).stderr == np.inf
+
+
+def test_exact_data_determine_only_the_terms_that_they_hold():
+    errors = vp.fit(MODEL, [0.5, 3.0], 2 * np.exp(-0.7 * T), T).stderr().x
+    assert errors[0] < 1e-12 and errors[1] == np.inf
+    peak = lambda p, t: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3]
+    errors = vp.fit(peak, [1, 1002, 0.3, 1], np.full(40, 2.0), 1000 + T).stderr().x
+    assert np.isinf(errors).tolist() == [False, True, True, False]
+    # A term that is faint but there, and an offset that is exactly zero, are determined.
+    assert vp.fit(WITH_OFFSET, 1.0, 1 + 1e-8 * np.exp(-0.7 * T), T).stderr().x < 1e-6
+    decay = lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2]
+    assert np.all(vp.fit(decay, [1, 1, 0], 2 * np.exp(-0.7 * T), T).stderr().x < 1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_constant_row_of_a_batch_has_an_infinite_error(x64):
+    ys = np.stack([Y, np.full(40, 3.0), np.full(40, 0.7)])
+    with jax.enable_x64(x64):
+        errors = vp.fit_many(WITH_OFFSET, 1.0, ys, T).stderr().x
+    assert errors[0] < 0.1 and np.all(np.asarray(errors)[1:] == np.inf)

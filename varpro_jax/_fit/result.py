@@ -28,7 +28,7 @@ from varpro_jax._search.record import Record
 from varpro_jax._uncertainty import errors
 from varpro_jax._uncertainty.bootstrap import Samples, bootstrap
 from varpro_jax._uncertainty.derived import Derived, derived, trace_derived
-from varpro_jax._uncertainty.errors import Interval, Parameters
+from varpro_jax._uncertainty.errors import Errors, Interval, Parameters
 from varpro_jax._uncertainty.low_rank import low_rank_stderr
 from varpro_jax._uncertainty.posterior import Fitted
 from varpro_jax._uncertainty.profile import profile
@@ -69,7 +69,8 @@ class Fit(eqx.Module):
     """The result of `vp.fit`. It is a pytree, so it can be returned from `jit` and `vmap`.
 
     The methods work on a batch of fits too, and `fits[i]` or `fits[i, j]` takes one from it. After
-    a failure, x is the best point found, and derivatives and uncertainties are NaN.
+    a failure, x is the best point found, and derivatives and uncertainties are NaN. But if a
+    parameter runs to infinity (`Status.DIVERGED`), only its own error is infinite.
 
     It can be copied, pickled and sent to another process. A model that `pickle` cannot store, such
     as a lambda, needs `cloudpickle`. If the model computes something else where the pickle is
@@ -199,11 +200,17 @@ class Fit(eqx.Module):
         """
         return at_args(self, as_args(args), errors.predict)
 
-    def stderr(self, rank: int | None = None, seed: int = 0) -> Parameters:
+    def stderr(self, rank: int | None = None, seed: int = 0) -> Errors:
         """Standard errors, as `.x` and `.coef`: the roots of the diagonal of `covariance`.
 
-        An entry is infinite if the data do not determine it, and zero if a bound holds it. For a
-        complex entry, the real and imaginary parts hold the errors of those parts.
+        An entry is infinite if the data do not determine it or it runs to infinity, and zero if a
+        bound of its own holds it. For a complex entry, the real and imaginary parts hold the errors
+        of those parts. The result unpacks as `x, coef`. Its `.noise` is like `fit.noise`, with the
+        error of each attribute that was estimated, and None for the others.
+
+        >>> fit = vp.fit(lambda level, _: jnp.full(8, level), 0.0, [1, 3, 1, 3, 1, 3, 1, 3])
+        >>> print(f"{fit.noise.sigma:.2f} ± {fit.stderr().noise.sigma:.2f}")
+        1.00 ± 0.25
 
         For a large x with a prior, `rank` asks for a seeded matrix-free approximation, which has no
         derivative. With `Prior(sigma=...)` it uses the `rank` directions that the data inform most,
@@ -247,7 +254,10 @@ class Fit(eqx.Module):
         return self._each(one, self.coef)
 
     def at_bound(self) -> Parameters:
-        """Which entries, as boolean `.x` and `.coef`, are fixed or held by a constraint."""
+        """Which entries, as boolean `.x` and `.coef`, are fixed or held by a constraint.
+
+        Under `vp.Poisson`, a mean of zero counts is a constraint too.
+        """
         return self._run(errors.at_bound)
 
     def interval(self, level: float = 0.95) -> Interval:
@@ -312,16 +322,18 @@ class Fit(eqx.Module):
     def to_frame(self) -> Any:
         """The estimates and their standard errors as a pandas table, outside `jit`.
 
-        One fit has a row for each entry of x and coef, named as in `summary`. A batch has a row for
-        each fit. Its columns are each entry and its error, `rss`, `log_likelihood`, `steps`, and
-        the name of the `status`. A complex entry has a real and an imaginary part.
+        One fit has a row for each entry of x and coef and each estimate of the noise, named as in
+        `summary`. A batch has a row for each fit. Its columns are each entry and its error, `rss`,
+        `log_likelihood`, `steps`, the name of the `status`, and then the noise's estimates and
+        errors. A complex entry has a real and an imaginary part.
 
         >>> t, y = jnp.linspace(0, 1, 6), [0.1, 0.3, 0.9, 1.1, 1.7, 1.9]
         >>> vp.fit(lambda x, t: x["a"] + x["b"] * t, {"a": 0, "b": 0}, y, t).to_frame().round(2)
-                   estimate  stderr
+                     estimate  stderr
         parameter...
-        x['a']         0.04    0.08
-        x['b']         1.91    0.14
+        x['a']           0.04    0.08
+        x['b']           1.91    0.14
+        noise.sigma      0.10    0.03
         """
         self._require_concrete("to_frame")
         return to_frame(self)

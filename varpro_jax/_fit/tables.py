@@ -1,40 +1,45 @@
 """Fits as tables: for pandas, and the summary of a batch."""
 
-import math
 from typing import Any
 
-import jax
 import numpy as np
 
-from varpro_jax._jax.inputs import PyTree, is_numeric
 from varpro_jax._jax.namespace import on_host
-from varpro_jax._labels import names_of
 from varpro_jax._optimize.status import Status
+from varpro_jax._uncertainty.names import (
+    MOST_LISTED,
+    Estimates,
+    Names,
+    columns,
+    listed,
+    noise_estimates,
+)
 from varpro_jax._uncertainty.statistics import MOST_ROWS, statistics
-from varpro_jax._uncertainty.summary import Names, Report
+from varpro_jax._uncertainty.summary import Report, runaway_signs
 
 _PERCENTS = (5, 25, 50, 75, 95)
 
 
-def _columns(tree: PyTree, shape: tuple[int, ...]) -> np.ndarray:
-    """A row for each fit, with a column for each real number, in the order of `Names`."""
-    parts = []
-    for leaf in filter(is_numeric, jax.tree.leaves(tree)):
-        rows = np.asarray(leaf).reshape(math.prod(shape), math.prod(leaf.shape[len(shape) :]))
-        parts += [rows.real, rows.imag] if np.iscomplexobj(rows) else [rows]
-    return np.concatenate(parts, axis=1) if parts else np.zeros((math.prod(shape), 0))
+def _with_errors(estimates: Estimates) -> dict[str, np.ndarray]:
+    found = {}
+    for i, (value, error) in enumerate(zip(estimates.values.T, estimates.errors.T, strict=True)):
+        name = estimates.names[i]
+        found |= {name: value, f"{name} stderr": error}
+    return found
 
 
-def _names(fit: Any, count: int) -> list[str]:
-    """Of the first entries of x and the coefficients."""
-
-    def of_one(leaf: Any) -> Any:
-        return np.zeros(leaf.shape[fit.status.ndim :], leaf.dtype) if is_numeric(leaf) else leaf
-
+def _estimates(fit: Any) -> tuple[Estimates, Estimates]:
+    """Those of the model, and those of the noise."""
+    shape = fit.status.shape
+    if shape:
+        found = fit.stderr()
+        errors, of_noise = columns((found.x, found.coef), shape), found.noise
+    else:  # unlike stderr, this gives NaN where x is too large for a covariance
+        stats = fit._run(statistics)
+        errors, of_noise = np.array(stats.errors)[None], stats.noise_errors
     with on_host():
-        x, coef = jax.tree.map(of_one, (fit.x, fit.coef))
-        names = Names(x, coef, names_of(fit._inputs.objective.model))
-        return [names[i] for i in range(count)]
+        model = Estimates(Names.of_model(fit), columns((fit.x, fit.coef), shape), errors)
+        return model, noise_estimates(fit, of_noise)
 
 
 def to_frame(fit: Any) -> Any:
@@ -42,25 +47,34 @@ def to_frame(fit: Any) -> Any:
         import pandas as pd
     except ImportError as error:
         raise ImportError("to_frame needs pandas. Install it with: pip install pandas") from error
-    shape = fit.status.shape
-    values = _columns((fit.x, fit.coef), shape)
-    names = _names(fit, values.shape[1])
-    if not shape:  # unlike stderr, this gives NaN where x is too large for a covariance
-        errors = np.array(fit._run(statistics).errors)
+    shape, (model, noise) = fit.status.shape, _estimates(fit)
+    if not shape:
+        names = [part.names[i] for part in (model, noise) for i in range(part.values.size)]
+        values, errors = np.c_[model.values, noise.values], np.c_[model.errors, noise.errors]
         index = pd.Index(names, name="parameter")
-        return pd.DataFrame({"estimate": values[0], "stderr": errors}, index)
-    errors = _columns(fit.stderr(), shape)
-    columns: dict[str, Any] = {}
-    for name, value, error_of_value in zip(names, values.T, errors.T, strict=True):
-        columns |= {name: value, f"{name} stderr": error_of_value}
+        return pd.DataFrame({"estimate": values[0], "stderr": errors[0]}, index)
+    table: dict[str, Any] = _with_errors(model)
     for name in ("rss", "log_likelihood", "steps"):
-        columns[name] = np.asarray(getattr(fit, name)).ravel()
+        table[name] = np.asarray(getattr(fit, name)).ravel()
     endings = [ending.name for ending in Status]
-    columns["status"] = pd.Categorical.from_codes(np.asarray(fit.status).ravel(), endings)
+    table["status"] = pd.Categorical.from_codes(np.asarray(fit.status).ravel(), endings)
+    table |= _with_errors(noise)
     if len(shape) == 1:
-        return pd.DataFrame(columns, pd.RangeIndex(shape[0], name="fit"))
+        return pd.DataFrame(table, pd.RangeIndex(shape[0], name="fit"))
     levels = [f"axis {axis}" for axis in range(len(shape))]
-    return pd.DataFrame(columns, pd.MultiIndex.from_product(map(range, shape), names=levels))
+    return pd.DataFrame(table, pd.MultiIndex.from_product(map(range, shape), names=levels))
+
+
+def _runaway_counts(fits: Any, names: Names) -> list[str]:
+    """In how many fits each entry of x runs to infinity, for the entries that most often do."""
+    signs = runaway_signs(fits).reshape(fits.status.size, -1)
+    counts = np.stack([np.sum(signs > 0, axis=0), np.sum(signs < 0, axis=0)], axis=1).ravel()
+    commonest = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    items = [
+        f"{names[i // 2]} runs to {'+-'[i % 2]}inf in {counts[i]:,}"
+        for i in commonest[:MOST_LISTED]
+    ]
+    return [f"Of the fits that diverged, {listed(items, len(commonest))}."] if items else []
 
 
 def batch_summary(fits: Any) -> Report:
@@ -73,17 +87,21 @@ def batch_summary(fits: Any) -> Report:
     headline = f"{status.size:,} fits{shape}: {listed or 'none'}."
     failures = [ending for ending in counts if ending not in (Status.CONVERGED, Status.SKIPPED)]
     notes = [f"{ending.name}: {ending.message}" for ending in failures]
+    with on_host():
+        names = Names.of_model(fits)
+    if Status.DIVERGED in counts:
+        notes += _runaway_counts(fits, names)
     if Status.CONVERGED not in counts:
         return Report(headline, [], notes)
 
     converged = status.ravel() == Status.CONVERGED.value
-    values = _columns((fits.x, fits.coef), status.shape)
-    names = _names(fits, min(values.shape[1], MOST_ROWS))
+    values = columns((fits.x, fits.coef), status.shape)
+    shown = [names[i] for i in range(min(values.shape[1], MOST_ROWS))]
     others = {"RSS": np.ravel(np.asarray(fits.rss)), "steps": np.ravel(np.asarray(fits.steps))}
     rows = [("quantile", *(f"{percent}%" for percent in _PERCENTS), "")]
-    for name, column in (*zip(names, values.T, strict=False), *others.items()):
+    for name, column in (*zip(shown, values.T, strict=False), *others.items()):
         rows.append((name, *(f"{q:.5g}" for q in np.percentile(column[converged], _PERCENTS)), ""))
     notes.insert(0, "The quantiles are those of the fits that converged.")
-    if more := values.shape[1] - len(names):
+    if more := values.shape[1] - len(shown):
         notes.append(f"{more:,} more parameters are left out. See fits.to_frame().")
     return Report(headline, rows, notes)

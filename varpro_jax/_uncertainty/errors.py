@@ -1,5 +1,6 @@
 """Standard errors, covariances, intervals and bands of a fit."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,13 @@ from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.program import Bound
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
+from varpro_jax._uncertainty.edge import held_entries
 from varpro_jax._uncertainty.posterior import Posterior
 from varpro_jax._uncertainty.solution import AtSolution, Directions, Fitted, along_rows
 
 
 class Parameters(NamedTuple):
-    """A value for each entry of x and of the coefficients, as from `Fit.stderr`.
+    """A value for each entry of x and of the coefficients, as from `Fit.at_bound`.
 
     Attributes:
         x: the values for x, shaped like `fit.x`.
@@ -25,6 +27,54 @@ class Parameters(NamedTuple):
 
     x: PyTree
     coef: PyTree
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Errors(Parameters):
+    """The result of `Fit.stderr`. It is the pair `(x, coef)`, and has more as attributes.
+
+    As a pytree it holds all four.
+
+    Attributes:
+        x: the standard errors of x, shaped like `fit.x`.
+        coef: those of the coefficients, shaped like `fit.coef`, or None for a plain model.
+        noise: like `fit.noise`, with the standard error of each attribute that was estimated, and
+            None for the others.
+        random: those of the sigma of each random effect, or None if there are none.
+    """
+
+    noise: PyTree
+    random: PyTree
+
+    def __new__(
+        cls, x: PyTree, coef: PyTree, noise: PyTree = None, random: PyTree = None
+    ) -> "Errors":
+        errors = tuple.__new__(cls, (x, coef))
+        vars(errors).update(noise=noise, random=random)
+        return errors
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"Cannot set {name}: the result of fit.stderr() is immutable.")
+
+    def __repr__(self) -> str:
+        return f"Errors({', '.join(f'{k}={v!r}' for k, v in self._everything().items())})"
+
+    def _everything(self) -> dict[str, PyTree]:
+        return {"x": self.x, "coef": self.coef, "noise": self.noise, "random": self.random}
+
+    @classmethod
+    def _make(cls, iterable: Iterable[PyTree]) -> "Errors":  # type: ignore[override]
+        return cls(*iterable)
+
+    def _replace(self, **changes: PyTree) -> "Errors":
+        return Errors(**(self._everything() | changes))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, PyTree]], None]:
+        return [(jax.tree_util.GetAttrKey(k), v) for k, v in self._everything().items()], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Iterable[PyTree]) -> "Errors":
+        return cls(*children)
 
 
 class Interval(NamedTuple):
@@ -50,9 +100,13 @@ def predict(fitted: Fitted, program: Bound | None) -> PyTree:
     return at.structure.unflatten(at.linear.predict(features, at.theta.coef))
 
 
-def stderr(fitted: Fitted) -> Parameters:
-    posterior = Posterior(fitted)
-    return Parameters(*posterior.arranged(posterior.x_errors(), posterior.coef_errors()))
+def errors_of(posterior: Posterior) -> Errors:
+    x, coef = posterior.arranged(posterior.x_errors(), posterior.coef_errors())
+    return Errors(x, coef, posterior.noise_errors())
+
+
+def stderr(fitted: Fitted) -> Errors:
+    return errors_of(Posterior(fitted))
 
 
 def covariance(fitted: Fitted, joint: bool) -> Array:
@@ -60,10 +114,9 @@ def covariance(fitted: Fitted, joint: bool) -> Array:
 
 
 def at_bound(fitted: Fitted) -> Parameters:
-    at = AtSolution(fitted)
-    held = at.problem.coordinates.unravel(at.held().astype(at.x.dtype), keep_others=False)
-    coef = at.linear.reported(at.linear.at_bound(at.theta.coef), at.structure)
-    return Parameters(jax.tree.map(lambda marks: marks != 0, held), coef)
+    at, held = AtSolution(fitted), held_entries(fitted)
+    marks = at.arranged(held.x.astype(at.x.dtype), held.coef.astype(at.x.dtype))
+    return Parameters(*jax.tree.map(lambda own: own != 0, marks))
 
 
 def interval(fitted: Fitted, level: Any) -> Interval:

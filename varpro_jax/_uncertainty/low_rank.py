@@ -16,7 +16,7 @@ from varpro_jax._linalg.cg import solve_to_tolerance
 from varpro_jax._linalg.dense import epsilon, matmul, norm, positive_or
 from varpro_jax._linalg.factorizations import eigh, qr
 from varpro_jax._models.base import Features
-from varpro_jax._uncertainty.errors import Parameters
+from varpro_jax._uncertainty.errors import Errors, errors_of
 from varpro_jax._uncertainty.posterior import Factor, Posterior
 from varpro_jax._uncertainty.responses import Freedom
 from varpro_jax._uncertainty.solution import Directions, Fitted
@@ -27,10 +27,9 @@ _ROOT_DEGREE = 1000  # the square of the root then errs by 1e-7 of the largest e
 
 
 @compiled
-def low_rank_stderr(fitted: Fitted, rank: int, seed: Any) -> Parameters:
-    def errors(fitted: Fitted, seed: Any) -> Parameters:
-        posterior = _LowRank(fitted, rank, seed)
-        return Parameters(*posterior.arranged(posterior.x_errors(), posterior.coef_errors()))
+def low_rank_stderr(fitted: Fitted, rank: int, seed: Any) -> Errors:
+    def errors(fitted: Fitted, seed: Any) -> Errors:
+        return errors_of(_LowRank(fitted, rank, seed))
 
     return without_derivatives(errors, "fit.stderr(rank=...)", fitted, seed)
 

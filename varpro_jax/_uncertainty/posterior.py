@@ -12,16 +12,19 @@ and its diagonal costs time and memory linear in the number of coefficients.
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
+from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
-from varpro_jax._jax.namespace import frozen, scatter, xp
+from varpro_jax._jax.namespace import frozen, map_rows, scatter, xp
 from varpro_jax._linalg.dense import epsilon, matmul, positive_or, power_of_two
 from varpro_jax._noise.quantiles import student_t_half_width
 from varpro_jax._problem.forward_base import traced_jacobian
 from varpro_jax._problem.influence import penalty_rows, rank_tolerance, span
 from varpro_jax._uncertainty.coupling import with_noise_directions
+from varpro_jax._uncertainty.noise import Curvature, noise_errors
 from varpro_jax._uncertainty.responses import Freedom, corrected_for_responses
 from varpro_jax._uncertainty.solution import AtSolution, Directions, Fitted, Linearized
 
@@ -46,8 +49,8 @@ class Posterior(Linearized):
     the data do not determine: first those of x, and then those of the coefficients alone.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
-        super().__init__(fitted)
+    def __init__(self, fitted: Fitted, edge_weight: float | None = None) -> None:
+        super().__init__(fitted, edge_weight)
         factor = self._factor(self.precision)
         self.parameter_count = self._parameter_count(factor.leverage)
         self.is_studentized = self.likelihood.estimates_variance
@@ -56,7 +59,8 @@ class Posterior(Linearized):
         self.factor = self._inflated(factor)
 
         root, nulls = self.factor.root, self.factor.nulls
-        self.shared = self._with_unknown_noise(Directions(root, self.following(root)))
+        self.at_known_noise = Directions(root, self.following(root))
+        self.shared = self._with_unknown_noise(self.at_known_noise)
         self.own, coef_nulls, self.blocks = self.coef_spread(self.freedom.inflation)
         self.nulls = Directions(
             xp.concatenate([nulls.x, xp.zeros((len(coef_nulls), self.x.size), self.x.dtype)]),
@@ -171,6 +175,24 @@ class Posterior(Linearized):
         if self.theta.coef:
             is_open = is_open | xp.any(self._is_unresolved())
         return xp.where(is_open & self.has_errors, np.inf, errors)
+
+    def noise_errors(self) -> PyTree:
+        """Objects like `fit.noise`, with the error of each estimate and None for all else."""
+        is_open = self.unmeasured & self.has_errors
+        errors = noise_errors(self, self._explained)
+        return jax.tree.map(lambda error: xp.where(is_open, np.inf, error), errors)
+
+    def _explained(self, curvature: Curvature) -> Array:
+        """The information on the noise's parameters that goes to fitting x and the coefficients."""
+
+        def along(step: Array, coef_step: Array) -> Array:
+            changes = self.prediction_change(step, coef_step)
+            pairs = zip(curvature.by_prediction, changes, strict=True)
+            return xp.asarray(sum(xp.tensordot(g, change, change.ndim).real for g, change in pairs))
+
+        shared = map_rows(along, *self.at_known_noise, together=False)
+        own = map_rows(lambda slope: self.by_block(self.own, slope), curvature.by_coef)
+        return matmul(shared.T, shared) + matmul(own, own.T)
 
     def covariance(self, joint: bool) -> Array:
         rows, errors = self.shared.x * self.problem.coordinates.unit, self.x_errors()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Metric
+from varpro_jax._data import Arrays, Metric, times
 from varpro_jax._jax.derivatives import nan_unless
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
@@ -127,13 +127,16 @@ def _face_directions(problem: Any, region: Region, x: Array, theta: Nuisance) ->
 
 
 class Linearized(AtSolution):
-    """The model to first order about the estimates, whitened by the noise's information."""
+    """The model to first order about the estimates, whitened by the noise's information.
 
-    def __init__(self, fitted: Fitted) -> None:
+    `edge_weight` multiplies the weight of each prediction that is on the edge of the possible.
+    """
+
+    def __init__(self, fitted: Fitted, edge_weight: float | None = None) -> None:
         super().__init__(fitted)
         self._require_feasible()
         self.features, self.feature_change = self._linearized()
-        self.metrics = self._metrics()
+        self.metrics = self._metrics(edge_weight)
         self.prediction = self.linear.predict(self.features, self.theta.coef)
         self.projection = self.linear.project(
             self.features, self.prediction, self.metrics, self.theta.coef, keep=True
@@ -155,8 +158,18 @@ class Linearized(AtSolution):
         features, jacobian = self._features_and_jacobian
         return features, functools.partial(along_rows, jacobian)
 
-    def _metrics(self) -> list[Metric]:
-        return self.likelihood.information(self.residual, self.theta.noise)
+    def _metrics(self, edge_weight: float | None) -> list[Metric]:
+        metrics = self.likelihood.information(self.residual, self.theta.noise)
+        if edge_weight is None:
+            return metrics
+
+        def heavier(metric: Metric, marks: Array | None) -> Metric:
+            if marks is None:
+                return metric
+            factors = xp.where(marks, edge_weight, 1).astype(self.x.dtype)
+            return metric._replace(weights=times(metric.weights, factors))
+
+        return list(map(heavier, metrics, self.likelihood.at_edge(self.residual, self.theta.noise)))
 
     def whitened(self, values: Arrays) -> Arrays:
         return [metric.whiten(own) for metric, own in zip(self.metrics, values, strict=True)]
@@ -191,6 +204,21 @@ class Linearized(AtSolution):
         return as_real_vector(projected, 1), as_real_vector(raw, 1)
 
     @functools.cached_property
+    def _sizes(self) -> tuple[Array, Array, Array]:
+        """Whitened norms: of each slope, of the terms of the prediction, and of the residual."""
+        slopes = xp.sqrt(xp.sum(frozen(self.jacobians[1]) ** 2, axis=1))
+        # Data that are all zero have no size, so the terms at the start stand in for it.
+        is_blank = xp.all(xp.stack([xp.all(data.y == 0) for data in self.likelihood.datasets]))
+        size = xp.where(is_blank, xp.max(slopes, initial=0), frozen(self.projection.magnitude))
+        return slopes, size, xp.sqrt(sum_of_squares(frozen(self.whitened(self.residual))))
+
+    @property
+    def shows_noise(self) -> Array:
+        """Whether the residual is more than what rounding and the solver's tolerance leave."""
+        _, size, misfit = self._sizes
+        return misfit > epsilon(self.x) ** 0.6 * size
+
+    @functools.cached_property
     def has_effect(self) -> Array:
         """Which entries of x have a slope that is more than rounding error.
 
@@ -200,11 +228,7 @@ class Linearized(AtSolution):
         judged, since elsewhere an amplitude is as large as the noise.
         """
         precision = getattr(self.problem.forward, "precision", epsilon(self.x))
-        slopes = xp.sqrt(xp.sum(frozen(self.jacobians[1]) ** 2, axis=1))
-        # Data that are all zero have no size, so the terms at the start stand in for it.
-        is_blank = xp.all(xp.stack([xp.all(data.y == 0) for data in self.likelihood.datasets]))
-        size = xp.where(is_blank, xp.max(slopes, initial=0), frozen(self.projection.magnitude))
-        misfit = xp.sqrt(sum_of_squares(frozen(self.whitened(self.residual))))
+        slopes, size, misfit = self._sizes
         is_exact = misfit <= 32 * precision * size
         effects = slopes * xp.maximum(xp.abs(frozen(self.x)), 1)  # over its size, or its start's
         return ~(is_exact & (effects <= precision ** (2 / 3) * size))

@@ -5,8 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import xp
+from varpro_jax._data import Metric
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.namespace import FALSE, xp
 from varpro_jax._problem.influence import influence_by_probes
+from varpro_jax._uncertainty.edge import held_entries
+from varpro_jax._uncertainty.noise import noise_errors
 from varpro_jax._uncertainty.posterior import Posterior
 from varpro_jax._uncertainty.solution import AtSolution, Fitted
 
@@ -20,36 +24,60 @@ class Statistics(NamedTuple):
     errors: Array
     held: Array
     fixed: Array
+    is_on_edge: Array  # whether a prediction of zero counts bounds the fit
     covariance: Array  # of the leading entries
+    noise_errors: PyTree
     points: Array
     parameters: Array  # of the model and the noise
     noise_parameters: Any
     deviance: Array
+    whitened: list[Array | None]  # the residuals of each dataset whose rows count as independent
 
 
 def statistics(fitted: Fitted) -> Statistics:
-    at = AtSolution(fitted)
-    x, region, likelihood = at.x, at.region, at.likelihood
-    values, coef_held = xp.concatenate(at.estimates()), at.coef_held()
-    held = xp.concatenate([at.held(), coef_held])
-    x_fixed = xp.zeros(x.shape, bool)
-    if region.is_box:
-        x_fixed = xp.equal(*region.limits(x))
-    fixed = xp.concatenate([x_fixed, xp.zeros_like(coef_held)])
+    at, held = AtSolution(fitted), held_entries(fitted)
+    likelihood, values = at.likelihood, xp.concatenate(at.estimates())
+    x_fixed = xp.equal(*at.region.limits(at.x)) if at.region.is_box else xp.zeros_like(held.x)
     if at.problem.suits_dense:
-        posterior = Posterior(fitted)
+        at = posterior = Posterior(fitted)
         errors = xp.concatenate([posterior.x_errors(), posterior.coef_errors()])
-        covariance = posterior.covariance(joint=coef_held.size <= MOST_ROWS)
-        count, residual = posterior.parameter_count, posterior.residual
-    else:  # with a prior, the effective number of parameters would need the covariance
+        covariance = posterior.covariance(joint=held.coef.size <= MOST_ROWS)
+        count, of_noise = posterior.parameter_count, posterior.noise_errors()
+        metrics, shows_noise = posterior.metrics, posterior.shows_noise
+    else:
         errors, covariance = xp.full_like(values, np.nan), xp.zeros((0, 0))
-        count = xp.sum(~held) if at.problem.prior is None else np.nan
-        count = count if at.weight is None else at.weight.parameters
-        residual = at.residual
-    noise_count = likelihood.parameter_count()
-    misfit = likelihood.deviance(residual, at.theta.noise)
-    points, total = likelihood.count(), count + noise_count
-    return Statistics(values, errors, held, fixed, covariance, points, total, noise_count, misfit)
+        count, of_noise = _count_without_covariance(at), noise_errors(at)
+        metrics, shows_noise = [], FALSE  # there are no errors to warn of
+    whitened = [
+        None if _couples_rows(metric, residual) else metric.whiten(residual) * shows_noise
+        for metric, residual in zip(metrics, at.residual, strict=False)
+    ]
+    return Statistics(
+        values=values,
+        errors=errors,
+        held=xp.concatenate([held.x, held.coef]),
+        fixed=xp.concatenate([x_fixed, xp.zeros_like(held.coef)]),
+        is_on_edge=held.is_on_edge,
+        covariance=covariance,
+        noise_errors=of_noise,
+        points=likelihood.count(),
+        parameters=count + likelihood.parameter_count(),
+        noise_parameters=likelihood.parameter_count(),
+        deviance=likelihood.deviance(at.residual, at.theta.noise),
+        whitened=whitened,
+    )
+
+
+def _couples_rows(metric: Metric, residual: Array) -> bool:
+    """Whether the noise model allows for some correlation along the first axis of y."""
+    return (metric._replace(mixing=None) if residual.ndim > 1 else metric).couples
+
+
+def _count_without_covariance(at: AtSolution) -> Any:
+    """The model's parameters. Under a prior, their effective number would need the covariance."""
+    if at.weight is not None:
+        return at.weight.parameters
+    return xp.sum(~at.held()) + xp.sum(~at.coef_held()) if at.problem.prior is None else np.nan
 
 
 def deviance(fitted: Fitted) -> Array:
@@ -75,4 +103,8 @@ def effective_parameters(fitted: Fitted) -> Array:
 
 
 def parameter_count(fitted: Fitted) -> Array:
-    return statistics(fitted).parameters
+    """Of the model and the noise."""
+    at = AtSolution(fitted)
+    if at.problem.suits_dense:
+        return Posterior(fitted).parameter_count + at.likelihood.parameter_count()
+    return _count_without_covariance(at) + at.likelihood.parameter_count()

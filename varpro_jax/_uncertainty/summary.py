@@ -13,18 +13,18 @@ from varpro_jax._jax.inputs import PyTree, is_numeric
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._jax.running import is_host_only, run
 from varpro_jax._labels import names_of
-from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._noise.correlated import Correlated
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import is_noise
 from varpro_jax._noise.poisson import Poisson
 from varpro_jax._noise.student_t import StudentT
-from varpro_jax._optimize.status import Status
+from varpro_jax._optimize.status import Status, describe_runaway
 from varpro_jax._problem.weight_search import Ending
-from varpro_jax._uncertainty.posterior import Fitted
+from varpro_jax._uncertainty.names import MOST_LISTED, Names, listed, noise_estimates
+from varpro_jax._uncertainty.serial import serial_correlation
+from varpro_jax._uncertainty.solution import Fitted
 from varpro_jax._uncertainty.statistics import MOST_ROWS, Statistics, statistics
 
-_MOST_LISTED = 6
 _STRONG_CORRELATION = 0.95
 UNDETERMINED_ADVICE = (
     "Fix or remove some of them. If the predictor is far from zero, centre it, as in x - x.mean(). "
@@ -32,45 +32,49 @@ UNDETERMINED_ADVICE = (
 )
 
 
-class Names:
-    """How a user would write each entry of x and then of the coefficients."""
-
-    def __init__(self, x: PyTree, coef: PyTree, groups: tuple[str, ...] | None = None) -> None:
-        self.groups = groups if groups and np.shape(coef) == (len(groups),) else None
-        self.x, self.coef = (Coordinates.of(tree, np.float32) for tree in (x, coef))
-        self.x_size = self.x.unit.size
-
-    def __getitem__(self, index: Any) -> str:
-        if index < self.x_size:
-            return self.x.name_of(int(index), "x")
-        entry = int(index) - self.x_size
-        name = self.coef.name_of(entry, "coef")
-        if not self.groups:
-            return name
-        group = entry % len(self.groups)  # imaginary parts follow the real ones
-        return name.replace(f"[{group}]", f"[{self.groups[group]!r}]")
-
-    def listed(self, indices: np.ndarray) -> str:
-        return _listed([self[i] for i in indices[:_MOST_LISTED]], len(indices))
-
-
-def _listed(items: list[str], count: int) -> str:
-    more = f" and {count - _MOST_LISTED} more" if count > _MOST_LISTED else ""
-    return ", ".join(items[:_MOST_LISTED]) + more
-
-
-def _rows(names: Names, stats: Statistics) -> list[tuple[str, str, str, str]]:
-    rows = [("parameter", "estimate", "std. error", "")]
-    for root, start, stop in (("x", 0, names.x_size), ("coef", names.x_size, len(stats.values))):
-        shown = stop if stop - start <= MOST_ROWS else start + _MOST_LISTED
-        for i in range(start, shown):
-            note = "fixed" if stats.fixed[i] else "at bound" if stats.held[i] else ""
-            note = "not identifiable" if np.isinf(stats.errors[i]) else note
-            error = "-" if stats.held[i] or np.isnan(stats.errors[i]) else f"{stats.errors[i]:.3g}"
-            rows.append((names[i], f"{stats.values[i]:.7g}", error, note))
-        if shown < stop:
-            rows.append((f"({stop - shown} more in {root})", "", "", ""))
+def _rows(
+    names: Names, values: np.ndarray, errors: np.ndarray, notes: np.ndarray
+) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = []
+    start = 0
+    for part in names.parts:
+        shown = part.size if part.size <= MOST_ROWS else MOST_LISTED
+        for i in range(start, start + shown):
+            has_none = np.isnan(errors[i]) or (errors[i] == 0 and notes[i])
+            error = "-" if has_none else f"{errors[i]:.3g}"
+            rows.append((names[i], f"{values[i]:.7g}", error, str(notes[i])))
+        if shown < part.size:
+            rows.append((f"({part.size - shown} more in {part.root})", "", "", ""))
+        start += part.size
     return rows
+
+
+def _table(fit: Any, names: Names, stats: Statistics) -> list[tuple[str, ...]]:
+    runaway = _runaway(fit, len(stats.values))
+    notes = np.select(
+        [runaway > 0, runaway < 0, np.isinf(stats.errors), stats.fixed, stats.held],
+        ["runs to +inf", "runs to -inf", "not identifiable", "fixed", "at bound"],
+        "",
+    )
+    noise = noise_estimates(fit, stats.noise_errors)
+    no_notes = np.full(noise.values.size, "")
+    return [
+        ("parameter", "estimate", "std. error", ""),
+        *_rows(names, np.asarray(stats.values), np.asarray(stats.errors), notes),
+        *_rows(noise.names, noise.values[0], noise.errors[0], no_notes),
+    ]
+
+
+def runaway_signs(fit: Any) -> np.ndarray:
+    """For each fit and each entry of x, the sign of the infinity that it runs to, or 0."""
+    signs = fit._solved.runaway
+    signs = np.zeros(fit._solved.gradient.shape, int) if signs is None else np.asarray(signs)
+    return signs * (np.asarray(fit.status) == Status.DIVERGED.value)[..., None]
+
+
+def _runaway(fit: Any, size: int) -> np.ndarray:
+    signs = runaway_signs(fit)
+    return np.pad(signs, (0, size - signs.size))
 
 
 def _noise_lines(noise: PyTree) -> list[str]:
@@ -80,10 +84,10 @@ def _noise_lines(noise: PyTree) -> list[str]:
         for field in dataclasses.fields(model):
             value = getattr(model, field.name)
             if is_numeric(value) and jnp.issubdtype(jnp.result_type(value), jnp.inexact):
-                entries = [f"{entry:.4g}" for entry in np.ravel(value)[:_MOST_LISTED]]
+                entries = [f"{entry:.4g}" for entry in np.ravel(value)[:MOST_LISTED]]
                 if (names := names_of(model)) and np.shape(value) == (len(names),):
                     entries = [f"{n}: {entry}" for n, entry in zip(names, entries, strict=False)]
-                text = _listed(entries, np.size(value))
+                text = listed(entries, np.size(value))
                 if np.ndim(value):
                     text = f"[{text}]" if np.ndim(value) == 1 else f"array {value.shape}"
                 values.append(f"{field.name} = {text}")
@@ -94,7 +98,7 @@ def _noise_lines(noise: PyTree) -> list[str]:
             groups = np.flatnonzero(model.effectively_gaussian)
             names = names_of(model)
             labels = [names[i] if names else str(i) for i in groups]
-            where = f" in group {_listed(labels, len(groups))}" if np.ndim(model.dof) else ""
+            where = f" in group {listed(labels, len(groups))}" if np.ndim(model.dof) else ""
             lines.append(f"  The data are effectively Gaussian{where}.")
     return lines
 
@@ -124,8 +128,8 @@ def _correlations(names: Names, covariance: Any) -> list[str]:
     matrix = np.where(np.isfinite(matrix), matrix, 0)
     pairs = [tuple(pair) for pair in np.argwhere(np.abs(matrix) > _STRONG_CORRELATION)]
     pairs.sort(key=lambda pair: -abs(matrix[pair]))
-    items = [f"{names[i]} with {names[j]} ({matrix[i, j]:+.3f})" for i, j in pairs[:_MOST_LISTED]]
-    return [f"Strong correlations: {_listed(items, len(pairs))}."] if pairs else []
+    items = [f"{names[i]} with {names[j]} ({matrix[i, j]:+.3f})" for i, j in pairs[:MOST_LISTED]]
+    return [f"Strong correlations: {listed(items, len(pairs))}."] if pairs else []
 
 
 class Report(NamedTuple):
@@ -162,46 +166,91 @@ def summary(fit: Any, fitted: Fitted) -> Report:
 
 
 def _report(fit: Any, stats: Statistics) -> Report:
-    names = Names(fit.x, fit.coef, names_of(fit._inputs.objective.model))
-    status = Status(int(fit.status))
-    log_likelihood = float(fit.log_likelihood)
-    lines = _noise_lines(fit.noise)
-    models = jax.tree.leaves(fit.noise, is_leaf=is_noise)
-    if fit.noise_at_floor and any(isinstance(model, Poisson) for model in models):
-        lines.append(
+    names, status = Names.of_model(fit), Status(int(fit.status))
+    sentences = [
+        f"{status.name} after {int(fit.steps)} steps.",
+        describe_runaway(runaway_signs(fit), names.__getitem__),
+        status.message,
+    ]
+    notes = [
+        *_noise_lines(fit.noise),
+        *_floor_lines(fit),
+        *_figures(fit, stats),
+        *_penalty_lines(fit, stats),
+        *_error_lines(fit, names, stats),
+        *_serial_lines(fit, stats),
+    ]
+    if is_host_only(fit._built):
+        notes.append("JAX could not trace the model, so derivatives came from finite differences.")
+    if fit._search is not None:
+        notes += fit._search.lines(fit.x)
+    notes += _correlations(names, stats.covariance)
+    return Report(" ".join(filter(None, sentences)), _table(fit, names, stats), notes)
+
+
+def _floor_lines(fit: Any) -> list[str]:
+    if not fit.noise_at_floor:
+        return []
+    if any(isinstance(model, Poisson) for model in jax.tree.leaves(fit.noise, is_noise)):
+        return [
             "  The model predicts next to nothing in a bin that has counts, so this is not the "
             "maximum of the likelihood.\n  Add a background to the model, or try another start."
-        )
-    elif fit.noise_at_floor:
-        lines.append(
-            "  A noise parameter is at its floor: the model fits some of the data exactly, so the "
-            "likelihood has no maximum.\n  Give that scale, or pool its group with others."
-        )
-    figures = [
-        f"{stats.points:.0f} data values",
-        f"RSS {float(fit.rss):.7g}",
-        f"log-likelihood {log_likelihood:.7g}",
-    ]
-    if np.isfinite(stats.parameters):
-        figures += [
-            f"{stats.parameters:.4g} parameters",
-            f"AIC {2 * stats.parameters - 2 * log_likelihood:.7g}",
         ]
-    lines.append(", ".join(figures))
-    if not stats.noise_parameters:  # otherwise the noise was made to match the residuals
-        is_gaussian = all(isinstance(model, Gaussian | Correlated) for model in models)
-        line = f"{'chi-square' if is_gaussian else 'deviance'} {stats.deviance:.7g}"
-        spare = stats.points - stats.parameters
-        lines.append(line + (f" on {spare:.7g} degrees of freedom" if np.isfinite(spare) else ""))
-    lines += _penalty_lines(fit, stats)
-    if names.x_size and not stats.covariance.size:
+    return [
+        "  A noise parameter is at its floor: the model fits some of the data exactly, so the "
+        "likelihood has no maximum.\n  Give that scale, or pool its group with others."
+    ]
+
+
+def _figures(fit: Any, stats: Statistics) -> list[str]:
+    log_likelihood = float(fit.log_likelihood)
+    line = (
+        f"{stats.points:.0f} data values, RSS {float(fit.rss):.7g}, "
+        f"log-likelihood {log_likelihood:.7g}"
+    )
+    if np.isfinite(stats.parameters):
+        aic = 2 * stats.parameters - 2 * log_likelihood
+        line += f", {stats.parameters:.4g} parameters, AIC {aic:.7g}"
+    if stats.noise_parameters:  # the noise was made to match the residuals, so they test nothing
+        return [line]
+    models = jax.tree.leaves(fit.noise, is_noise)
+    is_gaussian = all(isinstance(model, Gaussian | Correlated) for model in models)
+    misfit = f"{'chi-square' if is_gaussian else 'deviance'} {stats.deviance:.7g}"
+    spare = stats.points - stats.parameters
+    return [line, misfit + (f" on {spare:.7g} degrees of freedom" if np.isfinite(spare) else "")]
+
+
+def _error_lines(fit: Any, names: Names, stats: Statistics) -> list[str]:
+    """Why errors are missing, infinite or not to be read as usual."""
+    lines = []
+    if fit._solved.gradient.size and not stats.covariance.size:
         lines.append("x is too large for a dense covariance. See fit.stderr(rank=...).")
-    loose = np.flatnonzero(np.isinf(stats.errors))
-    if loose.size:
-        lines.append(f"The data do not determine {names.listed(loose)}. {UNDETERMINED_ADVICE}")
-    if is_host_only(fit._built):
-        lines.append("JAX could not trace the model, so derivatives came from finite differences.")
-    if fit._search is not None:
-        lines += fit._search.lines(fit.x)
-    headline = f"{status.name} after {int(fit.steps)} steps. {status.message}"
-    return Report(headline, _rows(names, stats), lines + _correlations(names, stats.covariance))
+    undetermined = np.flatnonzero(np.isinf(stats.errors) & (_runaway(fit, len(stats.errors)) == 0))
+    if undetermined.size:
+        named = names.listed(undetermined)
+        lines.append(f"The data do not determine {named}. {UNDETERMINED_ADVICE}")
+    if stats.is_on_edge:
+        lines.append(
+            "The model predicts zero counts in some bins, so the fit is at a bound. The errors "
+            "there are rough and one-sided."
+        )
+    return lines
+
+
+def _serial_lines(fit: Any, stats: Statistics) -> list[str]:
+    if not np.any(np.isfinite(stats.errors)):
+        return []
+    whitened = [None if values is None else np.asarray(values) for values in stats.whitened]
+    found = serial_correlation(whitened, fit._inputs.objective.args)
+    if found is None:
+        return []
+    place = jax.tree.leaves_with_path(fit.residual)[found.dataset][0]
+    whose = f" of y{jax.tree_util.keystr(place)}" if len(whitened) > 1 else ""
+    order = "from row to row" if found.is_in_rows else "in the order of args"
+    noise = "vp.Autoregressive()" if found.is_in_rows else "vp.Autoregressive(times=...)"
+    factor = f"{found.factor:.1f}" if found.factor < 10 else f"{found.factor:.0f}"
+    return [
+        f"The residuals{whose} are correlated {order} ({found.correlation:+.2f}), so the errors "
+        f"are roughly {factor} times too small.\n  A wrong model looks the same. If the noise "
+        f"itself is correlated, fit with noise={noise}."
+    ]
