@@ -93,7 +93,7 @@ class Task(Node):
         yield from task.problem.start_checks(task.start)
 
     def begin(self) -> LoopState:
-        x, valid = self.start, all_pass(self.checks())
+        x, valid = self.problem.better_start(self), all_pass(self.checks())
         endless, zero = xp.full((), np.inf, x.dtype), integer(0)
         blank = Point(x, endless, xp.zeros_like(x), endless, endless, self.warm, TRUE, FALSE)
         point, solver_state = self.solver.init(self.problem, self.region, blank)

@@ -80,6 +80,10 @@ class Problem(Node):
     def first_warm(self) -> PyTree:
         return None
 
+    def better_start(self, task: Any) -> Array:
+        """Where the solve of a `Task` begins: at its start, or at a point known to be lower."""
+        return task.start
+
     def reported_value(self, value: Array) -> Array:
         """The objective as the user knows it, from its value here."""
         return value
