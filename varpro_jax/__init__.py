@@ -10,10 +10,10 @@ from varpro_jax._jax.memory import memory_limit
 from varpro_jax._models.calibrated import Calibrated
 from varpro_jax._models.diagnostics import check_adjoint, check_gradient
 from varpro_jax._models.external import external
-from varpro_jax._models.implicit import Implicit
 from varpro_jax._models.penalty import Penalty
 from varpro_jax._models.separable import Separable
 from varpro_jax._models.separation import separate
+from varpro_jax._noise.autoregressive import Autoregressive
 from varpro_jax._noise.base import Noise
 from varpro_jax._noise.correlated import Correlated
 from varpro_jax._noise.gaussian import Gaussian
@@ -35,12 +35,14 @@ from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import ConvergenceWarning, Status
 from varpro_jax._optimize.subspace import Subspace
+from varpro_jax._problem.implicit import Implicit
 from varpro_jax._problem.objective import objective
 from varpro_jax._problem.prior import Prior
 from varpro_jax._reduce import reduce
 
 __all__ = [
     "LBFGS",
+    "Autoregressive",
     "Box",
     "Calibrated",
     "ConvergenceWarning",

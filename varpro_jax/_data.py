@@ -165,6 +165,22 @@ def per_dataset(
     ]
 
 
+def per_row(value: PyTree, outline: PyTree, datasets: Sequence[Dataset], name: str) -> list[Any]:
+    """An option with an entry for each row, as one vector, or None, for each dataset."""
+    if isinstance(outline, list | tuple) and np.shape(value if is_array(value) else 0)[1:]:
+        value = list(value) if len(value) == len(outline) else value  # it was a list of vectors
+    found = []
+    for entry, dataset in zip(spread(value, outline, name, "y"), datasets, strict=True):
+        count = len(dataset.y)
+        if entry is not None and np.shape(entry) not in ((count,), (count, 1)):
+            raise ValueError(
+                f"{name} needs one entry for each of the {count} rows of {dataset.name}, got shape "
+                f"{np.shape(entry)}."
+            )
+        found.append(None if entry is None else xp.asarray(entry).ravel())
+    return found
+
+
 def _one_array(entry: Any) -> Any:
     return xp.asarray(entry) if isinstance(entry, list | tuple) else entry
 

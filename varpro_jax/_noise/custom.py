@@ -16,12 +16,8 @@ from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import abs_squared, positive_or
 from varpro_jax._noise.base import Density, Noise, Working
+from varpro_jax._noise.newton import followed_minimum, minimum
 from varpro_jax._optimize.constraints import Region
-from varpro_jax._optimize.derivative import differentiable
-from varpro_jax._optimize.loop import Task
-from varpro_jax._optimize.problem import ScalarProblem
-from varpro_jax._optimize.solvers.damped import Newton
-from varpro_jax._optimize.status import Status
 
 # Nodes for integrals over the residual: sinh spacing covers a narrow peak and heavy tails.
 NODES = np.linspace(-14, 14, 561)
@@ -98,9 +94,6 @@ class CustomDensity(Density):
     def first_theta(self) -> _Theta:
         return _Theta(xp.zeros_like(self.coordinates.unit), FALSE)
 
-    def _problem(self, residual: Arrays) -> ScalarProblem:
-        return ScalarProblem(self.coordinates, _AtResidual(self, residual))
-
     def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
         if warm.values.size == 0:
             return warm, True
@@ -109,11 +102,11 @@ class CustomDensity(Density):
             lambda _: self.coordinates.flatten(self.start(joined(residual))),
             warm.values,
         )
-        best = Task(self._problem(residual), Region(), Newton(), start, None).run().best
-        return _Theta(best.x, TRUE), best.status == Status.CONVERGED
+        values, ok = minimum(_AtResidual(self, residual), start, Region())
+        return _Theta(values, TRUE), ok
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
-        values = differentiable(self._problem(residual), Region(), theta.values, None, TRUE)
+        values = followed_minimum(_AtResidual(self, residual), theta.values, Region())
         return theta._replace(values=values)
 
     def _score(self, values: Array) -> Callable[[Array], Array]:
