@@ -103,6 +103,37 @@ def test_a_count_that_the_model_cannot_explain_is_reported():
     assert fit.noise_at_floor and "Add a background" in fit.summary()
 
 
+BINS = 0.025 + 0.05 * np.arange(40)
+
+
+def peak(p, x):
+    return jnp.exp(-0.5 * ((x - p[0]) / p[1]) ** 2)
+
+
+@pytest.mark.parametrize("width", [0.1, 0.02])
+def test_a_count_far_out_in_a_tail_has_its_full_effect(width):
+    y = np.zeros(40)
+    y[5:15], y[37] = [1, 3, 16, 17, 14, 18, 18, 7, 5, 1], 1
+    best = [0.5069982, 0.1677471, 12.024627]  # where the far count has a mean of 4e-14
+    whole = vp.fit(lambda p, x: p[2] * peak(p, x), [0.5, width, 10], y, BINS, POISSON)
+    fit = vp.fit(vp.Separable(lambda p, x: peak(p, x)[:, None]), [0.5, width], y, BINS, POISSON)
+    close([whole.x, estimates(fit)], [best, best])
+    close(fit.log_likelihood, scipy.stats.poisson.logpmf(y, fit.prediction).sum(), 1e-12)
+    assert not fit.noise_at_floor
+
+    # The tails are no background, so the errors are Fisher's.
+    mu = np.asarray(fit.prediction)
+    slopes = differences(lambda p: np.log(p[2] * peak(p, BINS)), best)
+    near(fit.covariance(joint=True), np.linalg.inv(slopes.T @ (slopes * mu[:, None])), 1e-5)
+
+
+def test_a_mean_of_1e_minus_200_has_its_likelihood_and_curvature():
+    y, powers = np.array([4.0, 1.0]), np.array([0.0, 460.0])
+    reduced = vp.objective(lambda k, _: 4 * jnp.exp(-(k**2) * powers), y, noise=POISSON)
+    close(reduced(1.0), misfit(y, 4 * np.exp(-powers)), 1e-12)
+    close(jax.hessian(reduced)(1.0), 920)
+
+
 def test_gains_weights_and_mixed_noise():
     y = np.stack([counts(40, 0), counts(9, 0, seed=1)], axis=1)
     shape = lambda k, t: jnp.exp(-k * t)[:, None] * jnp.ones(2)

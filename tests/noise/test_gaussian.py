@@ -135,3 +135,11 @@ def test_covariance_from_a_seeded_subset():
 def test_mistakes_are_named(y, options, message):
     with pytest.raises(ValueError, match=message):
         vp.fit(MODEL, START, y, T, **{"noise": vp.Correlated(), **options})
+
+
+def test_a_zero_sigma_and_a_masked_point_are_named():
+    y = np.array([4.0, 1, 0, 2])
+    with pytest.raises(ValueError, match=r"sigma\[2\] is zero.*vp.Poisson"):
+        vp.fit(lambda a, _: a * np.ones(4), 1.0, y, noise=vp.Gaussian(np.sqrt(y)))
+    with pytest.raises(ValueError, match=r"y\[2\] is NaN or masked"):
+        vp.fit(lambda a, _: a * np.ones(4), 1.0, np.ma.masked_equal(y, 0))

@@ -150,6 +150,10 @@ class Density(Node):
         """Which predictions lie on the edge of those that are possible, if there is one."""
         return None
 
+    def limited_information(self, residual: Arrays, theta: PyTree) -> list[Metric] | None:
+        """If `information` is unbounded near that edge, what the data can really tell there."""
+        return None
+
     def half_widths(self, residual: Arrays, theta: PyTree, level: Array, normal: Array) -> Arrays:
         """The central interval of probability `level`; for a Gaussian, `normal` deviations."""
         one = xp.ones((), self.dtype)

@@ -1,11 +1,13 @@
 """Independent Gaussian noise, with known variances or one to estimate for each group."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 from jax import Array
 
 from varpro_jax._data import Arrays, Dataset, Metric, weigh
+from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import FALSE, xp
 from varpro_jax._jax.trees import as_function
@@ -99,6 +101,15 @@ class _Known(ScaledDensity):
 
     def reported(self, residual: Arrays, theta: Any) -> Gaussian:
         return self.noise
+
+    def checks(self) -> Iterator[Check]:
+        message = (
+            "{} is zero, but must be positive. If it is the square root of a count, fit the counts "
+            "with noise=vp.Poisson(), which allows for empty bins."
+        )
+        for sigma, dataset in zip(self.given or [], self.datasets, strict=False):
+            yield Check(dataset.needed(sigma.shape) & (sigma == 0), message, self.name_in(dataset))
+        yield from super().checks()
 
 
 class _Estimated(_Known):

@@ -249,6 +249,14 @@ class Likelihood(Node):
     def information(self, residual: Arrays, theta: list[PyTree]) -> list[Metric]:
         return self._weighted(self.each(lambda d, r, t: d.information(r, t), residual, theta))
 
+    def limited_information(self, residual: Arrays, theta: list[PyTree]) -> list[Metric] | None:
+        """The same, with each density's limit near its edge. None if there is no such limit."""
+        limited = self.each(lambda d, r, t: d.limited_information(r, t), residual, theta)
+        if not any(limited):
+            return None
+        expected = self.each(lambda d, r, t: d.information(r, t), residual, theta)
+        return self._weighted([own or other for own, other in zip(limited, expected, strict=True)])
+
     def reported(self, residual: Arrays, theta: list[PyTree]) -> PyTree:
         return self.structure.unflatten(
             self.each(lambda d, r, t: d.reported(r, t), residual, theta)

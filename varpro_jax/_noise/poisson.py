@@ -2,7 +2,8 @@
 
 The likelihood exists only for means μ ≥ 0, and where bins are empty its maximum may lie on that
 edge. So that solvers can start beyond the edge and stop on it, the objective is continued there:
-log μ by its tangent below a tiny floor, and the edge itself by a steep parabola for μ < 0.
+log μ by a steep line below the smallest mean that the arithmetic can divide by, and the edge itself
+by a steep parabola for μ < 0.
 """
 
 import math
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Metric
+from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import frozen, xp
@@ -33,11 +34,14 @@ class Poisson(Noise):
     The fit is the maximum of the likelihood over μ ≥ 0, with coefficients and gains projected out.
     The start may predict negative counts. If the maximum has μ = 0 in an empty bin, and no bound
     holds it there, μ ends just below zero: by about 1e-5 or less, and 0.03 or less in float32.
-    If μ is below 2e-12 of the count in some bin (8e-6 in float32), the result is not the maximum,
-    and `fit.noise_at_floor` is set.
+    `fit.at_bound()` then marks the parameters that this holds. If a bin with a count ends with μ
+    below 1e-292 (1e-31 in float32), the model cannot explain that count, and `fit.noise_at_floor`
+    is set.
 
-    Errors come from the Fisher information 1 / μ, and the bootstrap draws new counts. A weight is
-    an exposure: the counts are weight · y, with mean weight · μ. So a zero weight deletes a point.
+    Errors come from the Fisher information 1 / μ. Where a background is so low that its emptiest
+    m bins expect under two counts in all, μ counts as about 1 / m there, since they cannot tell it
+    from that. The bootstrap draws new counts. A weight is an exposure: the counts are weight · y,
+    with mean weight · μ. So a zero weight deletes a point.
 
     >>> fit = vp.fit(lambda rate, _: jnp.full(4, rate), 1.0, [0, 3, 1, 0], noise=vp.Poisson())
     >>> round(float(fit.x), 4), round(float(fit.stderr().x), 4)
@@ -74,37 +78,61 @@ def _saturated_cost(y: Array) -> Array:
 
 
 class _Bins:
-    """The counts of one dataset and their means."""
+    """The counts y of one dataset and their means μ."""
 
-    def __init__(self, counts: Array, residual: Array) -> None:
-        self.counts, self.residual, self.mean = counts, residual, counts - residual
+    def __init__(self, counts: Array, residual: Array, mean: Array) -> None:
+        self.counts, self.residual, self.mean = counts, residual, mean
+        self.eps, self.tiny = epsilon(counts), float(np.finfo(counts.dtype).tiny)
         self.size = xp.where(counts > 1, counts, 1)
-        eps = epsilon(counts)
-        self.least = 2.0 ** round(0.75 * math.log2(eps))  # of μ / size
-        self.stiffness = eps**-0.4
-        self.is_low = self.mean < self.least * self.size
-        self.floored = xp.where(self.is_low, self.least * self.size, self.mean)
-        self.deficit = xp.where(self.mean < 0, self.mean, 0)
+        self.run = 2.0 ** round(0.75 * math.log2(self.eps)) * self.size  # 1 / the line's slope
+        # A "count" of 1e-20, as exact data have, weighs nothing in the likelihood. It gets a higher
+        # floor, or its curvature y / μ² would swamp that of the others.
+        self.is_count = counts > self.eps**0.375
+        floor = xp.where(self.is_count, self.tiny / self.eps * self.size, self.run)
+        self.is_low = mean < floor
+        self.floored = xp.where(self.is_low, floor, mean)
+        self.ratio = counts / xp.where(self.is_low, self.run, mean)  # the slope of y log μ
+        self.stiffness = self.eps**-0.4
+        self.deficit = xp.where(mean < 0, mean, 0)
+
+    def _log_ratio(self) -> Array:
+        """log(μ / y), or log μ in an empty bin, continued below the floor."""
+        has_counts = self.counts > self.tiny**0.5
+        reference = xp.where(has_counts, self.counts, 1)
+        share = self.floored / reference
+        # The second derivative of a logarithm squares its argument, so a tiny one is scaled up.
+        small = 2.0 ** round(0.45 * math.log2(self.tiny))
+        is_small = share < small
+        logs = xp.log(xp.where(is_small, share / small, share))
+        logs = xp.where(is_small, logs + math.log(small), logs)
+        # Near a large y the quotient has lost digits that the residual still has.
+        is_close = has_counts & ~self.is_low & (xp.abs(share - 1) < 0.5)
+        lost = xp.where(is_close, (1 - share) - self.residual / reference, 0)
+        return logs + lost + (self.mean - self.floored) / self.run
 
     def half_deviance(self) -> Array:
-        """μ − y − y log(μ / y), which keeps its digits where μ is near a large y."""
-        counts, size = self.counts, self.size
-        excess = (counts - size - self.residual) / size
-        inside = xp.where(self.is_low, self.least - 1, excess)
-        logs = xp.log1p(inside) + xp.where(self.is_low, (excess - inside) / self.least, 0)
-        fraction = xp.log(xp.where(counts > 0, counts / size, 1))
-        return counts * (fraction - logs) - self.residual + 0.5 * self.stiffness * self.deficit**2
+        """μ − y − y log(μ / y)."""
+        edge = 0.5 * self.stiffness * self.deficit**2
+        return edge - self.counts * self._log_ratio() - self.residual
 
     def score(self) -> Array:
-        return self.counts / self.floored - 1 - self.stiffness * self.deficit
+        return self.ratio - 1 - self.stiffness * self.deficit
 
-    def curvature(self) -> Array:
-        """Newton's. Below the floor it is the secant, so that a step aims at the count itself."""
-        span = xp.where(self.is_low, self.size - self.mean, self.mean)
-        ratio, mean = self.counts / self.floored, xp.maximum(self.mean, 1 / self.stiffness)
-        is_flat = ratio * mean < _LEAST_BEND * span
-        bend = xp.where(is_flat, _LEAST_BEND, ratio) / xp.where(is_flat, mean, span)
-        return bend + xp.where(self.mean < 0, self.stiffness, xp.zeros_like(bend))
+    def root_curvature(self) -> Array:
+        """The root of ratio / span, where a step aims to move μ by about the span.
+
+        Newton's span is μ. That overstates the curvature in x where a count lies far out in the
+        tail of a peak, so there it is 2μ log(y / μ), as in Gauss–Newton on the deviance. No fitted
+        background leaves y / μ above the number of bins. Below the floor it aims at the count.
+        """
+        is_far = self.ratio > 4 * self.counts.size
+        span = self.mean * xp.where(is_far, 2 * xp.log(xp.where(is_far, self.ratio, 1)), 1)
+        span = xp.where(self.is_low, self.size - self.mean, span)
+        mean = xp.maximum(self.mean, 1 / self.stiffness)
+        is_flat = self.ratio * mean < _LEAST_BEND * span
+        slope, span = xp.where(is_flat, _LEAST_BEND, self.ratio), xp.where(is_flat, mean, span)
+        slope = xp.where(self.mean < 0, slope + self.stiffness * span, slope)
+        return xp.sqrt(slope * span) / span  # the curvature itself may overflow
 
 
 class _Density(Density):
@@ -117,7 +145,7 @@ class _Density(Density):
         return Properties(depends_on_prediction=True, has_newton_steps=True)
 
     def _bins(self, residual: Arrays) -> list[_Bins]:
-        return [_Bins(*pair) for pair in zip(self.weighted_data(), residual, strict=True)]
+        return list(map(_Bins, self.weighted_data(), residual, self.predictions(residual)))
 
     def first_metrics(self) -> list[Metric]:
         return [Metric(1 / xp.sqrt(frozen(xp.abs(counts) + 1))) for counts in self.weighted_data()]
@@ -138,9 +166,9 @@ class _Density(Density):
 
     def working(self, residual: Arrays, theta: None, is_near: Any = False) -> Working:
         each = self._bins(residual)
-        curvatures = frozen([bins.curvature() for bins in each])
-        pull = [bins.score() / curvature for bins, curvature in zip(each, curvatures, strict=True)]
-        return Working([Metric(xp.sqrt(curvature)) for curvature in curvatures], pull)
+        roots = frozen([bins.root_curvature() for bins in each])
+        working = [bins.score() / root / root for bins, root in zip(each, roots, strict=True)]
+        return Working([Metric(root) for root in roots], working)
 
     def scores(self, residual: Arrays, theta: None) -> Arrays:
         return [bins.score() for bins in self._bins(residual)]
@@ -148,6 +176,10 @@ class _Density(Density):
     def information(self, residual: Arrays, theta: None) -> list[Metric]:
         least = epsilon(self.dtype) ** 0.6
         return [Metric(1 / xp.sqrt(xp.maximum(bins.mean, least))) for bins in self._bins(residual)]
+
+    def limited_information(self, residual: Arrays, theta: None) -> list[Metric]:
+        pairs = zip(self.datasets, self.predictions(residual), strict=True)
+        return [Metric(1 / xp.sqrt(xp.maximum(mean, _resolution(d, mean)))) for d, mean in pairs]
 
     def deviations_at(self, prediction: Arrays) -> Arrays | None:
         if any(dataset.weights is not None for dataset in self.datasets):
@@ -166,7 +198,7 @@ class _Density(Density):
         return [d.present & (bins.counts == 0) & (bins.mean < 0) for d, bins in pairs]
 
     def at_floor(self, residual: Arrays, theta: None) -> Array:
-        unexplained = [b.is_low & (b.counts > b.least**0.5) for b in self._bins(residual)]
+        unexplained = [bins.is_low & bins.is_count for bins in self._bins(residual)]
         return xp.any(xp.stack([xp.any(bins) for bins in unexplained]))
 
     def checks(self) -> Iterator[Check]:
@@ -176,6 +208,17 @@ class _Density(Density):
         )
         for dataset in self.datasets:
             yield Check(dataset.y < 0, message, dataset.name)
+
+
+def _resolution(dataset: Dataset, mean: Array) -> Array:
+    """The least mean that the emptiest bins can tell from zero, as a power of two up to 1.
+
+    It is the highest level at which the bins below it would expect at most two counts in all.
+    """
+    levels = 0.5 ** np.arange(mean.size.bit_length() + 1, dtype=mean.dtype)
+    means = xp.where(dataset.present, frozen(mean), 1).reshape(1, -1)
+    below = xp.sum(means < levels[:, None], axis=1, dtype=mean.dtype)
+    return xp.max(xp.where(levels * below <= 2, levels, 0))
 
 
 @kernel

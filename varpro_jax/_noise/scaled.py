@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Groups, Metric, per_dataset, weigh
+from varpro_jax._data import Arrays, Dataset, Groups, Metric, per_dataset, weigh
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import frozen, xp
@@ -117,11 +117,15 @@ class ScaledDensity(Density):
         lower = xp.log(self.floor / self.unit)
         return Bounds(lower.ravel(), xp.where(self.counts > 0, np.inf, lower).ravel())
 
+    def name_in(self, dataset: Dataset) -> str:
+        """Of the given scale, as indexed for one of the datasets."""
+        return self.name + (dataset.name[1:] if len(self.datasets) > 1 else "")
+
     def checks(self) -> Iterator[Check]:
         yield from self.groups.checks()
         for scale, dataset in zip(self.given or [], self.datasets, strict=False):
             bad = dataset.needed(scale.shape) & ~((scale > 0) & xp.isfinite(scale))
-            yield Check(bad, "{} must be positive and finite.", self.name)
+            yield Check(bad, "{} must be positive and finite.", self.name_in(dataset))
 
 
 def groups_of(noise: Any, data: Binding) -> Groups:

@@ -12,13 +12,14 @@ from varpro_jax._data import Arrays
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import FALSE, TRUE, integer, while_loop, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, integer, when, while_loop, xp
 from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import epsilon
 from varpro_jax._models.base import Features, LinearPart, Projection
 from varpro_jax._noise.likelihood import Likelihood
-from varpro_jax._problem.sweeps import Inner, alternate
+from varpro_jax._problem.safeguard import inside_edges
+from varpro_jax._problem.sweeps import alternate
 
 _MOST_TERMS = 5000
 
@@ -32,6 +33,15 @@ class Nuisance(NamedTuple):
     def guess(self) -> Arrays:
         """The coefficients, or NaN if they are not known."""
         return [xp.where(self.known, coef, np.nan) for coef in self.coef]
+
+
+class Inner(NamedTuple):
+    """The end of an inner solve."""
+
+    theta: Nuisance
+    ok: Array
+    projection: Projection  # the least-squares problem that has the misfit's gradient at θ
+    is_rough: Array  # it stopped early, as its caller allowed
 
 
 class NuisanceSolver(Node):
@@ -67,10 +77,10 @@ class NuisanceSolver(Node):
         metrics, targets = self.likelihood.working(self.residual(features, theta.coef), theta.noise)
         return self.linear.project(features, targets, metrics, theta.coef)
 
-    def solve(self, features: Features, warm: Nuisance, stride: Array | None = None) -> Inner:
+    def solve(self, features: Features, warm: Nuisance, outer_step: Array | None = None) -> Inner:
         """θ̄ at these features.
 
-        `stride` is the whitened length of the step in x that led here. Given that, the sweeps may
+        `outer_step` is the whitened length of the step in x that led here. The sweeps may then
         stop once their error is small beside it, because the next step would undo any more work.
         """
         if self.likelihood.is_constant:
@@ -78,7 +88,7 @@ class NuisanceSolver(Node):
             theta = Nuisance(projection.coef, warm.noise, projection.rank, TRUE)
             return Inner(theta, TRUE, projection, FALSE)
         if warm.coef:
-            inner = alternate(self, features, warm, stride)
+            inner = self._by_sweeps(features, warm, outer_step)
         else:
             noise, ok = self.likelihood.estimate(self.residual(features, []), warm.noise)
             theta = Nuisance([], noise, [], TRUE)
@@ -88,6 +98,21 @@ class NuisanceSolver(Node):
             xp.logical_and, [xp.isfinite(f).all() for f in jax.tree.leaves(features)]
         )
         return inner._replace(ok=inner.ok | ~finite)
+
+    def _by_sweeps(self, features: Features, warm: Nuisance, outer_step: Array | None) -> Inner:
+        linear, likelihood = self.linear, self.likelihood
+        coef, known = warm.coef, warm.known
+        if not likelihood.has_newton_steps:  # the first metrics may then differ in shape
+            coef, known = when(~known, lambda _: self.unweighted(features).coef, coef), TRUE
+            if likelihood.depends_on_prediction:
+                coef = inside_edges(linear, likelihood, features, coef, warm.noise)
+        end, projection = alternate(
+            linear, likelihood, features, (coef, warm.noise, known), outer_step
+        )
+        theta = Nuisance(end.coef, end.noise, projection.rank, TRUE)
+        if not likelihood.has_newton_steps:  # then the last sweep's slope may lag its move by far
+            projection = self.linearized(features, theta)
+        return Inner(theta, end.ok & end.settled, projection, end.is_rough)
 
     def reported_ranks(self, features: Features, theta: Nuisance) -> Arrays:
         if not theta.coef:

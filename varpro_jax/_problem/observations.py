@@ -60,8 +60,8 @@ class Observations(Node):
                 bad = ~((dataset.weights >= 0) & xp.isfinite(dataset.weights))
                 name = "weights" + dataset.name[1:]
                 yield Check(bad, "{} must be finite and not negative.", name)
-            message = "{} is NaN. To leave such points out, pass nan_policy='omit'."
+            message = "{} is NaN or masked. To leave such points out, pass nan_policy='omit'."
             yield Check(xp.isnan(dataset.y), message, dataset.name)
             yield Check(xp.isinf(dataset.y), "{} is infinite.", dataset.name)
             anything = anything | xp.any(dataset.present)
-        yield Check(~anything, "{} has no points left: all are NaN or have zero weight.", "y")
+        yield Check(~anything, "{} has no points left: all are NaN, masked or of zero weight.", "y")

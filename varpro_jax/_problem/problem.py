@@ -24,9 +24,9 @@ from varpro_jax._models.base import Features, Projection
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
-from varpro_jax._problem.black_box import BlackBox
 from varpro_jax._problem.curvature import is_large_projection, point_with_curvature
 from varpro_jax._problem.forward import in_forward_mode
+from varpro_jax._problem.forward_base import Forward
 from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.penalty_prior import MOST_DENSE, Penalized, PenaltyPrior
@@ -53,7 +53,7 @@ class Outputs(NamedTuple):
 
 
 class FitProblem(NestedProblem, LeastSquaresProblem):
-    forward: Any  # a `Forward`, or what stands in for one
+    forward: Forward
     observations: Observations
     nuisance: NuisanceSolver
     prior: Any  # None, a `PriorDistance` or a `PenaltyPrior`
@@ -79,6 +79,14 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     @property
     def ignores_x(self) -> bool:
         return getattr(self.forward, "ignores_x", False)
+
+    @property
+    def may_have_kinks(self) -> bool:
+        return getattr(self.forward, "may_have_kinks", False)
+
+    @property
+    def slope_precision(self) -> Any:
+        return getattr(self.forward, "slope_precision", super().slope_precision)
 
     def within(self, region: Region) -> "FitProblem":
         if region.is_whole or not hasattr(self.forward, "within"):
@@ -147,7 +155,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     def final_features(self, x: Array, theta: Nuisance, solver: Any = None) -> Features:
         """The features at the end of a solve. On the host, from a kernel that it has used."""
-        if isinstance(self.forward, BlackBox):
+        if not getattr(self.forward, "is_traced", True):
             return self.forward(x)
         if xp.on_host and isinstance(solver, LevenbergMarquardt):
             return self.forward.with_jacobian(x)[0]
@@ -167,31 +175,36 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     # What solvers call.
 
     def _point(
-        self, x: Array, features: Features, warm: Nuisance, stride: Array | None = None
+        self, x: Array, features: Features, warm: Nuisance, outer_step: Array | None = None
     ) -> tuple[Point, Projection, Any]:
         """The point without its gradient, its projection, and d(value) / d(misfit)."""
         nuisance = self.nuisance
-        theta, ok, projection, is_rough = nuisance.solve(features, warm, stride)
+        theta, ok, projection, is_rough = nuisance.solve(features, warm, outer_step)
         squares = sum_of_squares(projection.residual)
         is_quadratic = nuisance.likelihood.is_constant
         misfit = 0.5 * squares if is_quadratic else nuisance.misfit(features, theta)
         weight = 1 / nuisance.likelihood.dispersion(misfit) if self.is_profiled else 1.0
         value = self._total(x, misfit)
-
-        # The value's rounding error: from cancellation in the residual, and from its own sum.
-        eps = epsilon(x)
         is_logarithm = not is_quadratic or self.is_profiled
         size = nuisance.likelihood.count() / 2 if is_logarithm else value
-        blur = 4 * eps * projection.magnitude
-        spread = size * 2 if not is_quadratic else squares
-        summing = 8 if is_quadratic else 64  # logarithms of many points round worse than squares
-        rounding = weight * blur * (xp.sqrt(spread) + blur) + summing * eps * (xp.abs(value) + size)
+
+        # The value's error has two sources. The whitened residual r is a difference, with an error
+        # e from the model's own, so ½‖r‖² has one of about e (‖r‖ + e). The other is the sum's own,
+        # which is larger for logarithms than for squares.
+        error = 4 * getattr(self.forward, "precision", epsilon(x)) * projection.magnitude
+        length = xp.sqrt(squares if is_quadratic else 2 * size)
+        of_sum = (8 if is_quadratic else 64) * epsilon(x) * (xp.abs(value) + size)
+        rounding = weight * error * (length + error) + of_sum
         if isinstance(self.prior, PenaltyPrior):
             rounding = rounding + self.prior.rounding(x)
         point = Point(
             x, value, x, size, rounding, theta, ok & self.is_solved(features), projection.degenerate
         )
-        return point if stride is None else point._replace(is_rough=is_rough), projection, weight
+        return (
+            point if outer_step is None else point._replace(is_rough=is_rough),
+            projection,
+            weight,
+        )
 
     def evaluate(self, x: Array, warm: Nuisance) -> Point:
         return self._evaluated(x, warm)[0]
@@ -214,14 +227,14 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     def with_curvature(
         self, x: Array, warm: Nuisance, last: Point | None = None, is_slow: Any = False
     ) -> Point:
-        stride = None
+        outer_step = None
         if last is not None and warm.coef and self.nuisance.likelihood.needs_line_search:
             step = x - last.x
-            stride = xp.sqrt(xp.abs(matmul(step, matmul(last.curvature, step))))
-            stride = xp.where(xp.isfinite(last.value), stride, np.inf)
+            outer_step = xp.sqrt(xp.abs(matmul(step, matmul(last.curvature, step))))
+            outer_step = xp.where(xp.isfinite(last.value), outer_step, np.inf)
 
         def solve(features: Features) -> tuple[Point, Projection, Any]:
-            return self._point(x, features, warm, stride)
+            return self._point(x, features, warm, outer_step)
 
         return point_with_curvature(self, x, solve, last, is_slow)
 

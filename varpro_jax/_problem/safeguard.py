@@ -13,83 +13,83 @@ from varpro_jax._data import Arrays, Metric, times
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import integer, select, while_loop, xp
 from varpro_jax._linalg.dense import positive_or, sum_of_squares
-from varpro_jax._models.base import Features
+from varpro_jax._models.base import Features, LinearPart
+from varpro_jax._noise.likelihood import Likelihood
 
-_MOST_TRIALS = 40
+_MOST_TRIALS = 60
 _MOST_REWEIGHTINGS = 20
+
+
+class Step(NamedTuple):
+    """A step of the coefficients, with the least-squares problem that gave it."""
+
+    coef: Arrays
+    prediction: Arrays
+    coef_change: Arrays
+    change: Arrays  # of the prediction
+    metrics: list[Metric]
+    targets: Arrays
 
 
 class _Search(NamedTuple):
     length: Array
-    short: Array
-    long: Array
+    short: Array  # the misfit still falls here
+    long: Array  # and rises here, or does not exist
+    long_slope: Array
     done: Array
     trials: Any
 
 
 def step_length(
-    solver: Any,
-    residual: Arrays,
-    moves: Arrays,
-    coef: Arrays,
-    step: Arrays,
-    noise: list[PyTree],
-    working: tuple[list[Metric], Arrays],
-    is_wanted: Array,
+    linear: LinearPart, likelihood: Likelihood, noise: list[PyTree], step: Step, is_wanted: Array
 ) -> tuple[Array, Array]:
     """How much of a step to take, up to all of it, so that the misfit's slope is halved.
 
-    `moves` is what the whole step adds to the prediction, and `working` the metrics and targets
-    that gave it. Slopes stay accurate where values can no longer be told apart. The second
-    result bounds the next whitened move, if the whole step is taken.
+    Slopes stay accurate where values can no longer be told apart. The second result bounds the
+    next whitened move, if the whole step is taken.
     """
-    likelihood, linear = solver.likelihood, solver.linear
     first_metrics = likelihood.first_metrics()
-    penalty_slope = 2 * linear.penalty(coef, first_metrics, step)
-    penalty_bend = 2 * linear.penalty(step, first_metrics)
-    metrics, targets = working
-    white_moves = list(map(Metric.whiten, metrics, moves))
+    penalty_slope = 2 * linear.penalty(step.coef, first_metrics, step.coef_change)
+    penalty_bend = 2 * linear.penalty(step.coef_change, first_metrics)
+    white_change = list(map(Metric.whiten, step.metrics, step.change))
+    residual = map(xp.subtract, step.targets, step.prediction)
+    white_residual = list(map(Metric.whiten, step.metrics, residual))
 
-    def moved(length: Any) -> Arrays:
-        return [r - length * move for r, move in zip(residual, moves, strict=True)]
+    def expected_scores(length: Any) -> Arrays:
+        """The whitened slope of the misfit at each point, as the least-squares problem has it."""
+        return [r - length * c for r, c in zip(white_residual, white_change, strict=True)]
 
-    def expected_pulls(residual: Arrays) -> Arrays:
-        """The whitened slope of the misfit at each point, as `working` has it."""
-        each = zip(metrics, targets, likelihood.datasets, residual, strict=True)
-        return [metric.whiten(target - dataset.y + r) for metric, target, dataset, r in each]
+    def actual_scores(length: Any) -> Arrays:
+        moved = [p + length * c for p, c in zip(step.prediction, step.change, strict=True)]
+        scores = likelihood.scores(likelihood.residual(moved), noise)
+        # Noise that couples points is Gaussian, so the least-squares problem is exact for it.
+        each = zip(step.metrics, expected_scores(length), scores, strict=True)
+        return [expected if m.couples else m.unwhiten(score) for m, expected, score in each]
 
-    def actual_pulls(residual: Arrays) -> Arrays:
-        # Noise that couples points is Gaussian, so `working` is exact for it.
-        each = zip(
-            metrics, expected_pulls(residual), likelihood.scores(residual, noise), strict=True
-        )
-        return [pull if m.couples else m.unwhiten(score) for m, pull, score in each]
-
-    def slope_of(length: Any, pulls: Arrays) -> Array:
-        gain = sum(xp.sum(xp.conj(m) * p).real for m, p in zip(white_moves, pulls, strict=True))
+    def slope_of(length: Any, scores: Arrays) -> Array:
+        gain = sum(xp.sum(xp.conj(c) * s).real for c, s in zip(white_change, scores, strict=True))
         return penalty_slope + length * penalty_bend - gain
 
-    def is_enough(length: Any, slope: Array) -> Array:
-        return (xp.abs(slope) <= -0.5 * first_slope) | ((slope <= 0) & (length == 1))
-
     def trial(search: _Search) -> _Search:
-        length, there = search.length, moved(search.length)
-        slope, local = slope_of(length, actual_pulls(there)), likelihood.working(there, noise)[0]
-        bend = penalty_bend + sum_of_squares(list(map(Metric.whiten, local, moves)))
-        done = is_enough(length, slope)
+        length = search.length
+        slope = slope_of(length, actual_scores(length))
+        done = xp.abs(slope) <= -0.5 * first_slope
         is_short = slope <= 0  # false where the likelihood does not exist
         short, long = select(is_short, (length, search.long), (search.short, length))
-        newton = length - slope / bend
-        # Every third trial bisects, as Newton's method creeps away from a pole.
-        usable = (newton > short) & (newton < long) & (search.trials % 3 != 2)
-        onward = xp.where(usable, newton, (short + long) / 2)
-        return _Search(xp.where(done, length, onward), short, long, done, search.trials + 1)
+        # Beyond an edge the slope is steep and straight, so two points there lead back to it.
+        secant = length - slope * (search.long - length) / (search.long_slope - slope)
+        is_usable = ~is_short & (secant > short) & (secant < long) & (search.trials % 3 != 2)
+        onward = xp.where(is_usable, secant, (short + long) / 2)
+        long_slope = xp.where(is_short, search.long_slope, slope)
+        length = xp.where(done, length, onward)
+        return _Search(length, short, long, long_slope, done, search.trials + 1)
 
-    first_slope, at_end = slope_of(0, expected_pulls(residual)), moved(1)
-    pulls, one = actual_pulls(at_end), xp.ones_like(first_slope)
-    error = xp.sqrt(sum_of_squares(list(map(xp.subtract, pulls, expected_pulls(at_end)))))
-    is_whole = ~(is_wanted & (first_slope < 0)) | is_enough(1, slope_of(1, pulls))
-    start = _Search(one, 0 * one, one, is_whole, integer(0))
+    first_slope, scores = slope_of(0, white_residual), actual_scores(1)
+    last_slope, one = slope_of(1, scores), xp.ones_like(first_slope)
+    error = xp.sqrt(sum_of_squares(list(map(xp.subtract, scores, expected_scores(1)))))
+    is_whole = ~(is_wanted & (first_slope < 0)) | (last_slope <= -0.5 * first_slope)
+    length = xp.where(is_whole, one, 0.5)
+    start = _Search(length, 0 * one, one, last_slope, is_whole, integer(0))
     end = while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), trial, start)
     return xp.where(end.done, end.length, end.short), error
 
@@ -101,21 +101,26 @@ class _Reweighting(NamedTuple):
     rounds: Any
 
 
-def inside_edges(solver: Any, features: Features, coef: Arrays, noise: list[PyTree]) -> Arrays:
+def inside_edges(
+    linear: LinearPart,
+    likelihood: Likelihood,
+    features: Features,
+    coef: Arrays,
+    noise: list[PyTree],
+) -> Arrays:
     """Coefficients near these at which the likelihood exists.
 
     Points where it does not are drawn ever more strongly to their data. A zero is commonly on the
     edge itself, so it is raised to a fraction of the smallest value.
     """
-    likelihood = solver.likelihood
     targets = []
     for dataset in likelihood.datasets:
         smallest = positive_or(xp.min(xp.where(dataset.y > 0, dataset.y, np.inf)), 1)
         targets.append(xp.where(dataset.y == 0, 0.25 * smallest, dataset.y))
 
     def inside(coef: Arrays) -> Arrays:
-        terms = likelihood.terms(solver.residual(features, coef), noise)
-        return [xp.isfinite(own) for own in terms]
+        residual = likelihood.residual(linear.predict(features, coef))
+        return [xp.isfinite(terms) for terms in likelihood.terms(residual, noise)]
 
     def unfinished(state: _Reweighting) -> Array:
         everywhere = xp.all(xp.stack([xp.all(marks) for marks in state.inside]))
@@ -125,7 +130,7 @@ def inside_edges(solver: Any, features: Features, coef: Arrays, noise: list[PyTr
         weights = [xp.where(m, w, 4 * w) for m, w in zip(state.inside, state.weights, strict=True)]
         pairs = zip(likelihood.first_metrics(), weights, strict=True)
         metrics: list[Metric] = [m._replace(weights=times(m.weights, w)) for m, w in pairs]
-        coef = solver.linear.project(features, targets, metrics).coef
+        coef = linear.project(features, targets, metrics).coef
         return _Reweighting(coef, weights, inside(coef), state.rounds + 1)
 
     start = _Reweighting(coef, [xp.ones_like(y) for y in targets], inside(coef), integer(0))

@@ -6,113 +6,120 @@ those of whitened changes of the prediction, so 1 is about a standard error.
 """
 
 import functools
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Metric
+from varpro_jax._data import Arrays, Metric
+from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.loops import loop_with_last
-from varpro_jax._jax.namespace import FALSE, TRUE, choose, integer, select, when, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, choose, integer, select, xp
 from varpro_jax._linalg.dense import epsilon, sum_of_squares
-from varpro_jax._models.base import Features, Projection
-from varpro_jax._problem.safeguard import inside_edges, step_length
-
-if TYPE_CHECKING:
-    from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
+from varpro_jax._models.base import Features, LinearPart, Projection
+from varpro_jax._noise.likelihood import Likelihood
+from varpro_jax._problem.safeguard import Step, step_length
 
 _MOST_SWEEPS = 2000
 _MOST_GUARDED_SWEEPS = 300
 
 
-class Inner(NamedTuple):
-    """The end of an inner solve."""
+class Sweep(NamedTuple):
+    """The state after a sweep."""
 
-    theta: "Nuisance"
-    ok: Array
-    projection: Projection  # the least-squares problem that has the misfit's gradient at θ
-    is_rough: Array  # it stopped early, as its caller allowed
-
-
-class _Sweep(NamedTuple):
-    theta: "Nuisance"
-    ok: Array
-    change: Array  # the length of the last move
+    coef: Arrays
+    noise: list[PyTree]
+    known: Array  # false before the first coefficients, which come from an unweighted solve
+    ok: Array  # the noise's parameters were found
+    change: Array  # the length of the last move; NaN if no move was possible
     settled: Array
-    is_rough: Array
+    is_rough: Array  # it settled early, as the caller allowed
     steps: Array
 
 
 def alternate(
-    solver: "NuisanceSolver", features: Features, warm: "Nuisance", stride: Array | None
-) -> Inner:
-    """Sweep until θ settles or, given the `stride` of x, until its error is small beside that."""
-    likelihood = solver.likelihood
-    # Otherwise the first sweep makes the unweighted solve, so that XLA compiles only one solve.
-    if not likelihood.has_newton_steps:
-        coef = when(~warm.known, lambda _: solver.unweighted(features).coef, warm.coef)
-        if likelihood.depends_on_prediction:
-            coef = inside_edges(solver, features, coef, warm.noise)
-        warm = warm._replace(coef=coef, known=TRUE)
+    linear: LinearPart,
+    likelihood: Likelihood,
+    features: Features,
+    start: tuple[Arrays, list[PyTree], Array],
+    outer_step: Array | None,
+) -> tuple[Sweep, Projection]:
+    """Sweep from `start`, which is (coef, noise, known), and return the last projection too.
+
+    It ends when θ settles or, given the length of the last step in x, when its error is small
+    beside that.
+    """
     most = _MOST_GUARDED_SWEEPS if likelihood.depends_on_prediction else _MOST_SWEEPS
-    endless = xp.full((), np.inf, warm.coef[0].real.dtype)
-    end, projection = loop_with_last(
+    endless = xp.full((), np.inf, start[0][0].real.dtype)
+    return loop_with_last(
         lambda state: ~state.settled & ~xp.isnan(state.change) & (state.steps < most),
-        functools.partial(_sweep, solver, features, stride),
-        _Sweep(warm, FALSE, endless, FALSE, FALSE, integer(0)),
+        functools.partial(_sweep, linear, likelihood, features, outer_step),
+        Sweep(*start, FALSE, endless, FALSE, FALSE, integer(0)),
     )
-    if not likelihood.has_newton_steps:  # then the last sweep's slope may lag its move by far
-        projection = solver.linearized(features, end.theta)
-    return Inner(end.theta, end.ok & end.settled, projection, end.is_rough)
 
 
 def _sweep(
-    solver: "NuisanceSolver", features: Features, stride: Array | None, state: _Sweep
-) -> tuple[_Sweep, Projection]:
-    likelihood, old = solver.likelihood, state.theta
-    residual = solver.residual(features, old.coef)
-
-    def reweighted() -> tuple[Any, ...]:
-        noise, ok = likelihood.estimate(residual, old.noise)
-        return noise, ok, *likelihood.working(residual, noise, stride is not None and stride < 1)
-
-    cold = old.noise, TRUE, likelihood.first_metrics(), [d.y for d in likelihood.datasets]
-    found = choose(old.known, reweighted, cold) if likelihood.has_newton_steps else reweighted()
-    noise, ok, metrics, targets = found
-    projection = solver.linear.project(features, targets, metrics, near=old.guess())
+    linear: LinearPart,
+    likelihood: Likelihood,
+    features: Features,
+    outer_step: Array | None,
+    old: Sweep,
+) -> tuple[Sweep, Projection]:
+    prediction = linear.predict(features, old.coef)
+    noise, ok, metrics, targets = _reweighted(likelihood, prediction, old, outer_step)
+    near = [xp.where(old.known, coef, np.nan) for coef in old.coef]
+    projection = linear.project(features, targets, metrics, near=near)
     coef = projection.coef
-    step = list(map(xp.subtract, coef, old.coef))
-    moves = solver.linear.predict_linear(features, step)
+    coef_change = list(map(xp.subtract, coef, old.coef))
+    moves = linear.predict_linear(features, coef_change)
     change = xp.sqrt(sum_of_squares(list(map(Metric.whiten, metrics, moves))))
 
     eps, typical = epsilon(change), xp.sqrt(likelihood.count())  # the norm of a white residual
-    blur = 4 * eps * (projection.magnitude + typical)
-    enough = eps**0.8 * typical + blur
-    settled = (change <= enough) | ((change >= state.change) & (change <= 100 * blur))
+    rounding = 4 * eps * (projection.magnitude + typical)
+    enough = eps**0.8 * typical + rounding
+    # An ill-conditioned basis leaves more than that, which shows when the moves stop shrinking.
+    settled = (change <= enough) | ((change >= old.change) & (change <= 100 * rounding))
     is_rough = FALSE
-    if likelihood.depends_on_prediction or stride is not None:
-        inputs = solver, residual, moves, old.coef, step, noise, (metrics, targets)
-        length, error = step_length(*inputs, is_wanted=old.known & ~settled)
-        partway = [c + length * s for c, s in zip(old.coef, step, strict=True)]
+    if likelihood.depends_on_prediction or outer_step is not None:
+        step = Step(old.coef, prediction, coef_change, moves, metrics, targets)
+        length, error = step_length(linear, likelihood, noise, step, old.known & ~settled)
+        partway = [c + length * d for c, d in zip(old.coef, coef_change, strict=True)]
         coef = select(length == 1, coef, partway)
         if jax.tree.leaves(noise):  # which have yet to follow this move
             error = error + 0.2 * change
         error = xp.where(length == 1, error, np.inf)
-        if stride is not None:
-            enough = eps**0.6 * typical + blur  # about as near as x itself will come
+        if outer_step is not None:
+            enough = eps**0.6 * typical + rounding  # about as near as x itself will come
             is_rough = ~settled & (error > enough)
-            enough = xp.maximum(enough, _allowance(stride, typical))
+            enough = xp.maximum(enough, _allowance(outer_step, typical))
         settled = settled | (error <= enough)
         change = xp.where(length > eps, change, np.nan)  # it is stuck on an edge
 
     # An unweighted sweep only gives the first coefficients.
     settled = settled & old.known
     change = xp.where(old.known | xp.isnan(change), change, np.inf)
-    theta = old._replace(coef=coef, noise=noise, ranks=projection.rank, known=TRUE)
-    return _Sweep(theta, ok, change, settled, is_rough, state.steps + 1), projection
+    return Sweep(coef, noise, TRUE, ok, change, settled, is_rough, old.steps + 1), projection
 
 
-def _allowance(stride: Array, typical: Array) -> Array:
+def _reweighted(
+    likelihood: Likelihood, prediction: Arrays, old: Sweep, outer_step: Array | None
+) -> tuple[Any, ...]:
+    """The noise's parameters, whether they were found, and the metrics and targets to fit."""
+
+    def from_residual() -> tuple[Any, ...]:
+        residual = likelihood.residual(prediction)
+        noise, ok = likelihood.estimate(residual, old.noise)
+        is_near = outer_step is not None and outer_step < 1
+        return noise, ok, *likelihood.working(residual, noise, is_near)
+
+    if not likelihood.has_newton_steps:
+        return from_residual()
+    # The unweighted solve is the first sweep, so that XLA compiles only one solve.
+    data = [dataset.y for dataset in likelihood.datasets]
+    return choose(old.known, from_residual, (old.noise, TRUE, likelihood.first_metrics(), data))
+
+
+def _allowance(outer_step: Array, typical: Array) -> Array:
     """Near the minimum, a larger error than this would slow x down. Far away it matters less."""
-    return xp.minimum(stride, typical) * xp.clip(0.03 * stride, 0.03, 0.15)
+    return xp.minimum(outer_step, typical) * xp.clip(0.03 * outer_step, 0.03, 0.15)
