@@ -135,6 +135,30 @@ def test_a_global_fit_has_the_maps_spectra_and_bands_of_a_joint_fit():
     assert legend(spectra) == ["Slow", "Fast"]
 
 
+def test_a_global_fit_of_several_datasets_has_a_row_for_each():
+    y = {"long": MATRIX, "short": np.round(20 * MATRIX[:15, :3].clip(0))}
+    times, weights = {"long": T, "short": T[:15]}, {"long": None, "short": np.r_[1, 0, 1]}
+    model = vp.Separable(lambda rates, times: {k: decays(rates, t) for k, t in times.items()})
+    noises = {"long": vp.Gaussian(), "short": vp.Poisson()}
+    fit = vp.fit(model, START, y, times, noises, weights)
+    axes = plots.global_fit(fit, wavelengths={"long": NM, "short": [3, 2, 1]}, level=None)
+    near(drawn(axes["long"][0].collections[0]), MATRIX[:, np.argsort(NM)])
+    data, misfit, spectra = axes["short"]
+    same(drawn(data.collections[0]), y["short"][:, ::-1] * [1, np.nan, 1])
+    near(misfit.collections[0].get_coordinates()[1:-1, 0, 1], (T[1:15] + T[:14]) / 2)
+    assert misfit.collections[0].colorbar.ax.get_ylabel() == "Deviance residual"
+    near(spectra.lines[1].get_xydata(), np.c_[[1, 2, 3], fit.coef["short"][1, ::-1]])
+    assert spectra.get_title() == "Spectra, y['short']"
+
+    halves = vp.Separable(
+        lambda rates, t: [decays(rates, t[:20]), decays(rates, t[20:])], shared=True
+    )
+    fit = vp.fit(halves, START, [MATRIX[:20], MATRIX[20:]], T)
+    whole = vp.fit(vp.Separable(decays), START, MATRIX, T).interval()
+    for _, _, spectra in plots.global_fit(fit, [T[:20], T[20:]], NM):
+        near(band_ends(spectra.collections[0], NM), [whole.lower.coef[0], whole.upper.coef[0]])
+
+
 def test_a_map_of_counts_is_scaled_and_leaves_deleted_points_blank():
     counts = np.random.default_rng(0).poisson(10 * SPECTRA[0] * np.exp(-T[:, None])) * 1.0
     counts[3, 1] = np.nan

@@ -1,14 +1,19 @@
 """Plots of fits. Each takes and returns Matplotlib axes, and works only outside `jit`."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.special
 
+from varpro_jax._data import Dataset, per_dataset
 from varpro_jax._fit.result import Fit
+from varpro_jax._jax.inputs import leaf_names, spread
+from varpro_jax._jax.namespace import on_host
 from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._noise.base import Noise
+from varpro_jax._noise.likelihood import is_noise
 from varpro_jax._noise.poisson import Poisson
 from varpro_jax._optimize.constraints import Box
 from varpro_jax._optimize.minimize import Solution
@@ -38,35 +43,65 @@ def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _positions(fit: Fit, t: Any) -> np.ndarray:
-    """Where the rows of y go along their axis."""
+class _Dataset(NamedTuple):
+    """One array of y, with all that is drawn of it."""
+
+    name: str
+    prediction: np.ndarray
+    residual: np.ndarray
+    weights: np.ndarray
+    noise: Noise
+
+    @property
+    def data(self) -> np.ndarray:
+        return self.prediction + self.residual
+
+    def positions(self, t: Any, args: Any) -> np.ndarray:
+        """Where the rows go along their axis."""
+        rows = len(self.residual)
+        if t is None:
+            t = args if getattr(args, "shape", None) == (rows,) else np.arange(rows)
+        if np.shape(t) != (rows,):
+            raise ValueError(
+                f"t must have one entry for each of the {rows} rows of {self.name}, got "
+                f"{np.shape(t)}."
+            )
+        return np.asarray(t)
+
+    def residuals_to_draw(self) -> tuple[np.ndarray, str]:
+        """With their label. Counts scatter more where they are high, so are scaled."""
+        if type(self.noise) is not Poisson:  # a subclass may have another likelihood
+            return self.residual, "Residual"
+        counts, mean = (self.weights * np.maximum(own, 0) for own in (self.data, self.prediction))
+        deviance = 2 * np.maximum(scipy.special.kl_div(counts, mean), 0)
+        scaled = np.sign(self.residual) * np.sqrt(deviance)
+        return np.where(self.weights == 0, np.nan, scaled), "Deviance residual"
+
+
+def _datasets(fit: Fit) -> list[_Dataset]:
     _require_one(fit)
-    y, args = fit.residual, fit._inputs.objective.args
-    if not isinstance(y, jax.Array) or y.ndim not in (1, 2) or np.iscomplexobj(y):
+    y = fit.residual
+    residuals = [np.asarray(own) for own in jax.tree.leaves(y)]
+    if any(own.ndim not in (1, 2) or np.iscomplexobj(own) for own in residuals):
+        raise ValueError("This plot needs real y, of shape (n,) or (n, s).")
+    names = leaf_names(y, "y")
+    with on_host():
+        bare = [Dataset(own, None, name) for own, name in zip(residuals, names, strict=True)]
+        weights = per_dataset(fit._inputs.objective.weights, y, bare, "weights")
+    models, structure = jax.tree.flatten(fit.noise, is_noise)
+    noises = [models[i] for i in spread(structure.unflatten(range(len(models))), y, "noise", "y")]
+    each = zip(names, jax.tree.leaves(fit.prediction), residuals, weights, noises, strict=True)
+    return [
+        _Dataset(name, np.asarray(mean), r, np.broadcast_to(1 if w is None else w, r.shape), noise)
+        for name, mean, r, w, noise in each
+    ]
+
+
+def _only_dataset(fit: Fit, t: Any) -> tuple[_Dataset, np.ndarray]:
+    dataset, *others = _datasets(fit)
+    if others or dataset.name != "y":
         raise ValueError("This plot needs y to be one real array, of shape (n,) or (n, s).")
-    if t is None:
-        t = args if getattr(args, "shape", None) == y.shape[:1] else np.arange(len(y))
-    if np.shape(t) != y.shape[:1]:
-        raise ValueError(f"t must have one entry for each of the {len(y)} rows, got {np.shape(t)}.")
-    return np.asarray(t)
-
-
-def _weights(fit: Fit) -> np.ndarray:
-    weights = fit._inputs.objective.weights
-    return np.broadcast_to(1.0 if weights is None else weights, fit.residual.shape)
-
-
-def _residuals_to_draw(fit: Fit) -> tuple[np.ndarray, str]:
-    """The residuals and their label. Counts scatter more where they are high, so are scaled."""
-    residual, prediction = np.asarray(fit.residual), np.asarray(fit.prediction)
-    if type(fit.noise) is not Poisson:  # a subclass may have another likelihood
-        return residual, "Residual"
-    exposure = _weights(fit)
-    counts = exposure * np.maximum(prediction + residual, 0)
-    mean = exposure * np.maximum(prediction, 0)
-    deviance = 2 * np.maximum(scipy.special.kl_div(counts, mean), 0)
-    scaled = np.sign(residual) * np.sqrt(deviance)
-    return np.where(exposure == 0, np.nan, scaled), "Deviance residual"
+    return dataset, dataset.positions(t, fit._inputs.objective.args)
 
 
 def curve(fit: Fit, t: Any = None, ax: Axes | None = None, level: float | None = 0.95) -> Axes:
@@ -80,10 +115,10 @@ def curve(fit: Fit, t: Any = None, ax: Axes | None = None, level: float | None =
     >>> plots.curve(fit).get_legend_handles_labels()[1]
     ['Data', 'Fit', '95% band']
     """
-    t = _positions(fit, t)
+    dataset, t = _only_dataset(fit, t)
     ax, order = _axes(ax), np.argsort(t)
     band = fit.band(level=level) if level and fit.success else ()
-    arrays = (fit.prediction + fit.residual, fit.prediction, *band)
+    arrays = (dataset.data, dataset.prediction, *band)
     columns = [np.reshape(values, (len(t), -1))[order].T for values in arrays]
     for index, (data, line, *ends) in enumerate(zip(*columns, strict=True)):
         hide, colour = "_" * (index > 0), f"C{index}"
@@ -110,8 +145,8 @@ def residuals(fit: Fit, t: Any = None, ax: Axes | None = None) -> Axes:
     >>> plots.residuals(fit).get_ylabel()
     'Deviance residual'
     """
-    t = _positions(fit, t)
-    values, label = _residuals_to_draw(fit)
+    dataset, t = _only_dataset(fit, t)
+    values, label = dataset.residuals_to_draw()
     ax = _axes(ax)
     ax.plot(t, values, ".")
     ax.axhline(0, color="k", lw=0.8)
@@ -123,20 +158,23 @@ def global_fit(
     fit: Fit,
     t: Any = None,
     wavelengths: Any = None,
-    axes: Sequence[Axes] | None = None,
+    axes: Any = None,
     *,
     names: Sequence[str] | None = None,
     level: float | None = 0.95,
-) -> tuple[Axes, Axes, Axes]:
+) -> Any:
     """A map of the data, a map of the residuals, and the spectra, for a `vp.Separable` fit.
 
     y is (n, s), and the spectra are the p rows of `fit.coef`. The residuals are those of
     `residuals`, with colours that span 99% of them. Deleted points are left blank.
 
+    For a list or dict of datasets it draws a row for each, and returns the like list or dict with
+    three axes in each entry. `t` and `wavelengths` are then one array for all, or one for each.
+
     Args:
         t: (n,), as for `curve`. It runs up the maps.
         wavelengths: (s,), which places the columns of y. None counts them from 0.
-        axes: the three axes to draw on, which are returned.
+        axes: the three axes to draw on, which are returned; (k, 3) of them for k datasets.
         names: a label for each of the p spectra.
         level: the probability of each spectrum's pointwise band, or None for no band.
 
@@ -147,39 +185,92 @@ def global_fit(
     >>> [ax.get_title() for ax in plots.global_fit(fit, t, nm)]
     ['Data', 'Residuals', 'Spectra']
     """
-    t, shape = _positions(fit, t), fit.residual.shape
-    if len(shape) != 2 or np.ndim(fit.coef) != 2 or np.shape(fit.coef)[1] != shape[1]:
-        raise ValueError("This plot needs a vp.Separable fit of y (n, s), whose coef is (p, s).")
-    wavelengths = np.arange(shape[1]) if wavelengths is None else np.asarray(wavelengths)
-    if wavelengths.shape != shape[1:]:
-        raise ValueError(
-            f"wavelengths must have one entry for each of the {shape[1]} columns, "
-            f"got {wavelengths.shape}."
-        )
-    if names is None:
-        names = [f"coef[{row}]" for row in range(len(fit.coef))]
-    if isinstance(names, str) or len(names) != len(fit.coef):
-        raise ValueError(f"names must list a label for each of the {len(fit.coef)} spectra.")
+    datasets, y = _datasets(fit), fit.residual
+    spectra = _spectra(fit, datasets, level)
+    given = zip(_for_each(t, y, "t"), _args_for_each(fit), strict=True)
+    times = [dataset.positions(*own) for dataset, own in zip(datasets, given, strict=True)]
+    places = list(map(_wavelengths, _for_each(wavelengths, y, "wavelengths"), datasets))
+    labels = [_spectrum_names(names, own.shape[1]) for own in spectra]
+    count = len(datasets)
     if axes is None:
-        axes = plt.subplots(1, 3, figsize=(12, 3.6), sharex=True, layout="constrained")[1]
-    if np.shape(np.asarray(axes, object)) != (3,):
-        raise ValueError("axes must be three axes, for the data, the residuals and the spectra.")
+        axes = plt.subplots(
+            count, 3, figsize=(12, 3.6 * count), sharex="row", layout="constrained"
+        )[1]
+    grid = np.atleast_2d(np.asarray(axes, object))
+    if grid.shape != (count, 3):
+        raise ValueError(
+            "axes must be three axes for each dataset: for the data, the residuals and the spectra."
+        )
 
-    left, middle, right = axes
-    is_deleted = _weights(fit) == 0
-    data = np.where(is_deleted, np.nan, np.asarray(fit.prediction) + np.asarray(fit.residual))
+    titles = "Data", "Residuals", "Spectra" if fit.success else "Spectra of a failed fit"
+    for i, (dataset, (left, middle, right)) in enumerate(zip(datasets, grid, strict=True)):
+        _draw_maps(left, middle, dataset, times[i], places[i])
+        _draw_spectra(right, spectra[i], places[i], labels[i])
+        for ax, title in zip(grid[i], titles, strict=True):
+            ax.set_title(title if count == 1 else f"{title}, {dataset.name}".replace("$", r"\$"))
+    return jax.tree.structure(y).unflatten(map(tuple, grid))
+
+
+def _for_each(value: Any, y: Any, name: str) -> list[Any]:
+    """An entry for each dataset. A list of numbers is one array for them all."""
+    return spread(np.asarray(value) if _is_vector(value) else value, y, name, "y")
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) and all(map(np.isscalar, value))
+
+
+def _args_for_each(fit: Fit) -> list[Any]:
+    args, structure = fit._inputs.objective.args, jax.tree.structure(fit.residual)
+    is_like_y = jax.tree.structure(args) == structure
+    return jax.tree.leaves(args) if is_like_y else [args] * structure.num_leaves
+
+
+def _wavelengths(given: Any, dataset: _Dataset) -> np.ndarray:
+    columns = dataset.residual.shape[1]
+    wavelengths = np.arange(columns) if given is None else np.asarray(given)
+    if wavelengths.shape != (columns,):
+        raise ValueError(
+            f"wavelengths must have one entry for each of the {columns} columns of "
+            f"{dataset.name}, got {wavelengths.shape}."
+        )
+    return wavelengths
+
+
+def _spectrum_names(names: Sequence[str] | None, count: int) -> Sequence[str]:
+    if names is None:
+        return [f"coef[{row}]" for row in range(count)]
+    if isinstance(names, str) or len(names) != count:
+        raise ValueError(f"names must list a label for each of the {count} spectra.")
+    return names
+
+
+def _spectra(fit: Fit, datasets: list[_Dataset], level: float | None) -> list[np.ndarray]:
+    """For each dataset, its coefficients (p, s), stacked on the two ends of any band."""
+    shapes = [np.shape(own) for own in spread(fit.coef, fit.residual, "coef", "y")]
+    for shape, dataset in zip(shapes, datasets, strict=True):
+        if len(shape) != 2 or shape[1:] != dataset.residual.shape[1:]:
+            raise ValueError(
+                "This plot needs a vp.Separable fit of y (n, s), whose coef is (p, s)."
+            )
+    interval = fit.interval(level) if level and fit.success else ()
+    trees = fit.coef, *(end.coef for end in interval)
+    layers = [spread(tree, fit.residual, "coef", "y") for tree in trees]
+    return [np.stack(own) for own in zip(*layers, strict=True)]
+
+
+def _draw_maps(
+    left: Axes, right: Axes, dataset: _Dataset, t: np.ndarray, wavelengths: np.ndarray
+) -> None:
+    is_deleted = dataset.weights == 0
+    data = np.where(is_deleted, np.nan, dataset.data)
     # Absorption changes have both signs, but in emission only the noise is negative.
     reach = np.nanmax(np.abs(data))
     has_both_signs = min(np.nanmax(data), -np.nanmin(data)) > 0.15 * reach
     _draw_map(left, t, wavelengths, data, "", reach if has_both_signs else None)
-    values, label = _residuals_to_draw(fit)
+    values, label = dataset.residuals_to_draw()
     values = np.where(is_deleted, np.nan, values)
-    _draw_map(middle, t, wavelengths, values, label, np.nanquantile(np.abs(values), 0.99))
-    _draw_spectra(right, fit, wavelengths, names, level)
-    left.set_title("Data")
-    middle.set_title("Residuals")
-    right.set_title("Spectra" if fit.success else "Spectra of a failed fit")
-    return left, middle, right
+    _draw_map(right, t, wavelengths, values, label, np.nanquantile(np.abs(values), 0.99))
 
 
 def _draw_map(
@@ -195,17 +286,14 @@ def _draw_map(
 
 
 def _draw_spectra(
-    ax: Axes, fit: Fit, wavelengths: np.ndarray, names: Sequence[str], level: float | None
+    ax: Axes, spectra: np.ndarray, wavelengths: np.ndarray, names: Sequence[str]
 ) -> None:
     order = np.argsort(wavelengths)
-    interval = fit.interval(level) if level and fit.success else ()
-    ends = [np.asarray(end.coef)[:, order] for end in interval]
-    for row, spectrum in enumerate(np.asarray(fit.coef)[:, order]):
-        colour = f"C{row}"
-        ax.plot(wavelengths[order], spectrum, color=colour, label=names[row])
-        if level and ends:
-            lower, upper = ends[0][row], ends[1][row]
-            ax.fill_between(wavelengths[order], lower, upper, color=colour, alpha=0.3, lw=0)
+    for row, name in enumerate(names):
+        (spectrum, *ends), colour = spectra[:, row][:, order], f"C{row}"
+        ax.plot(wavelengths[order], spectrum, color=colour, label=name)
+        if ends:
+            ax.fill_between(wavelengths[order], ends[0], ends[1], color=colour, alpha=0.3, lw=0)
     ax.axhline(0, color="k", lw=0.8)
     ax.legend()
 
