@@ -23,6 +23,7 @@ from benchmarks.agreement_limits import (
 )
 from benchmarks.agreement_squares import (
     FALSE_SUCCESS,
+    FAMILIES,
     NEEDLESS_FAILURE,
     WRONG_ERRORS,
     as_people_write,
@@ -47,9 +48,14 @@ def verdict(seed: int) -> str:
         return KINDS[seed % len(KINDS)](seed)
 
 
+def _turn(seed: int) -> tuple[int, str, int]:
+    """Like problems run together, since they share the library's traces of their derivatives."""
+    return seed // 5000, KINDS[seed % len(KINDS)].__name__, seed % len(FAMILIES)
+
+
 def judge(seeds: Iterable[int]) -> None:
     counts: collections.Counter[tuple[str, str]] = collections.Counter()
-    for seed in seeds:
+    for seed in sorted(seeds, key=_turn):
         kind, detail = KINDS[seed % len(KINDS)].__name__, ""
         try:
             outcome = verdict(seed)

@@ -180,3 +180,12 @@ def test_white_noise_is_seldom_called_correlated(rows):
     for kind, draw in kinds.items():
         marked = [serial_correlation(draw(), rng.permutation(t)) for _ in range(500)]
         assert np.mean([found is not None for found in marked]) < 0.01, kind
+
+
+def test_serial_noise_has_errors_and_no_note():
+    fit = vp.fit(DECAY, 1.0, CURVE + drifting(300), T, vp.Autoregressive())
+    errors, (phi,) = fit.stderr().noise, fit.noise.phi
+    # The information of a long series, in closed form.
+    close(errors.phi, np.sqrt((1 - phi**2) / 300), 0.03)
+    close(errors.sigma, fit.noise.sigma * np.sqrt((1 + phi**2) / (1 - phi**2) / 600), 0.05)
+    assert "noise.phi[0]" in fit.summary() and "The residuals" not in fit.summary()

@@ -23,6 +23,7 @@ from tests.common import (
     np_decays,
     two_decays,
 )
+from varpro_jax import shapes
 
 MODEL = vp.Separable(decays)
 T95 = scipy.stats.t.ppf(0.975, 36)
@@ -251,3 +252,22 @@ def test_a_constant_row_of_a_batch_has_an_infinite_error(x64):
     with jax.enable_x64(x64):
         errors = vp.fit_many(WITH_OFFSET, 1.0, ys, T).stderr().x
     assert errors[0] < 0.1 and np.all(np.asarray(errors)[1:] == np.inf)
+
+
+def test_a_mean_of_zero_counts_is_a_bound():
+    t = np.arange(100.0)
+    y = np.random.default_rng(0).poisson(10 * np.exp(-0.03 * (t - 5)) * (t >= 5) + 0.2)
+    late = vp.Separable(lambda k, t: jnp.stack([shapes.decay(t, k, 5.0), jnp.ones_like(t)], -1))
+    fit = vp.fit(late, 0.03, y, t, vp.Poisson())
+    held = fit.at_bound()
+    assert not held.x and held.coef.tolist() == [False, True]
+    assert 0.05 < fit.stderr().coef[1] < 0.3  # the deviance has risen by 1 at 0.106
+    text = fit.summary()
+    assert text.splitlines()[5].endswith("at bound") and "predicts zero counts" in text
+
+    # A falling line that ends at zero holds only a combination of its two parameters.
+    line = vp.fit(lambda p, t: p[0] + p[1] * t, [9, -1], [9, 6, 2, 0, 0], t[:5], vp.Poisson())
+    assert not np.any(line.at_bound().x) and "predicts zero counts" in line.summary()
+    peak = lambda p, t: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2))
+    tails = vp.fit(peak, [9, 9, 1], np.pad([2, 9, 4], 8), t[:19], vp.Poisson())
+    assert not np.any(tails.at_bound().x) and "zero counts" not in tails.summary()

@@ -86,8 +86,8 @@ class Fit(eqx.Module):
         log_likelihood: that of y, without any prior or penalty.
         rank: the rank of the basis, less coefficients held at a bound. There is one for each column
             of y if the columns have their own basis, weights or bounds. None for a plain model.
-        noise_at_floor: whether a scale or dof was held at its least value, or a Poisson mean in
-            a bin that has counts.
+        noise_at_floor: whether a scale or dof was held at its least value, or a Poisson mean is
+            zero in a bin that has counts.
         status: a `vp.Status`, as an integer array.
         steps: the number of steps taken.
 

@@ -50,8 +50,9 @@ class _LowRank(Posterior):
             self.rank * self.x.size, self.x.dtype, f"rank={self.rank}", "Choose a lower rank"
         )
 
-    def _linearized(self) -> tuple[Features, Callable[[Array], Features]]:
-        return jax.linearize(self.problem.features, self.x)
+    def _linearized(self) -> tuple[Features, None, Callable[[Array], Features]]:
+        features, change = jax.linearize(self.problem.features, self.x)
+        return features, None, change
 
     def _freedom(self, root: Array) -> Freedom:
         return Freedom.of(self.likelihood.count(), self.parameter_count, self.is_studentized)

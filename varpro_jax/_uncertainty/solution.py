@@ -21,6 +21,7 @@ from varpro_jax._models.base import Features
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import Face
 from varpro_jax._optimize.status import Status
+from varpro_jax._problem.boundary import information
 from varpro_jax._problem.estimate import Solved
 from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.weight_search import weighted
@@ -135,7 +136,7 @@ class Linearized(AtSolution):
     def __init__(self, fitted: Fitted, edge_weight: float | None = None) -> None:
         super().__init__(fitted)
         self._require_feasible()
-        self.features, self.feature_change = self._linearized()
+        self.features, self.jacobian, self.feature_change = self._linearized()
         self.metrics = self._metrics(edge_weight)
         self.prediction = self.linear.predict(self.features, self.theta.coef)
         self.projection = self.linear.project(
@@ -149,17 +150,13 @@ class Linearized(AtSolution):
         alternative = "Use fit.stderr(rank=...) for a low-rank approximation"
         require_memory(self.problem.dense_entries, self.x.dtype, "The covariance", alternative)
 
-    @functools.cached_property
-    def _features_and_jacobian(self) -> tuple[Features, Features]:
-        return self.problem.features_and_jacobian(self.x)
-
-    def _linearized(self) -> tuple[Features, Callable[[Array], Features]]:
-        """The features, and their change as a function of a step in x."""
-        features, jacobian = self._features_and_jacobian
-        return features, functools.partial(along_rows, jacobian)
+    def _linearized(self) -> tuple[Features, Features | None, Callable[[Array], Features]]:
+        """The features, their Jacobian if it is formed, and their change for a step in x."""
+        features, jacobian = self.problem.features_and_jacobian(self.x)
+        return features, jacobian, functools.partial(along_rows, jacobian)
 
     def _metrics(self, edge_weight: float | None) -> list[Metric]:
-        metrics = self.likelihood.information(self.residual, self.theta.noise)
+        metrics = information(self.problem.nuisance, self.features, self.theta, self.jacobian)
         if edge_weight is None:
             return metrics
 
@@ -200,7 +197,7 @@ class Linearized(AtSolution):
     @functools.cached_property
     def jacobians(self) -> tuple[Array, Array]:
         """The rows of the whitened Jᵀ: as the coefficients follow x, and with them held."""
-        projected, raw = map_rows(self.projection.tangent, self._features_and_jacobian[1])
+        projected, raw = map_rows(self.projection.tangent, self.jacobian)
         return as_real_vector(projected, 1), as_real_vector(raw, 1)
 
     @functools.cached_property

@@ -82,7 +82,7 @@ def _noise_lines(noise: PyTree) -> list[str]:
     for path, model in jax.tree_util.tree_leaves_with_path(noise, is_leaf=is_noise):
         values = []
         for field in dataclasses.fields(model):
-            value = getattr(model, field.name)
+            value = getattr(model, field.name) if field.repr else None
             if is_numeric(value) and jnp.issubdtype(jnp.result_type(value), jnp.inexact):
                 entries = [f"{entry:.4g}" for entry in np.ravel(value)[:MOST_LISTED]]
                 if (names := names_of(model)) and np.shape(value) == (len(names),):
@@ -193,8 +193,8 @@ def _floor_lines(fit: Any) -> list[str]:
         return []
     if any(isinstance(model, Poisson) for model in jax.tree.leaves(fit.noise, is_noise)):
         return [
-            "  The model predicts next to nothing in a bin that has counts, so this is not the "
-            "maximum of the likelihood.\n  Add a background to the model, or try another start."
+            "  The model predicts nothing in a bin that has counts, so this is not the maximum of "
+            "the likelihood.\n  Add a background to the model, or try another start."
         ]
     return [
         "  A noise parameter is at its floor: the model fits some of the data exactly, so the "
