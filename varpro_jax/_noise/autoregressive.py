@@ -86,6 +86,10 @@ class Autoregressive(Noise):
         self.phi, self.sigma, self.times = as_floats((phi, sigma, times))
         self.series = as_labels(series)
 
+    @property
+    def is_serial(self) -> bool:
+        return True
+
     def _bind(self, data: Binding) -> Density:
         datasets, dtype = data.datasets, data.datasets[0].y.real.dtype
         if any(dataset.y.ndim == 0 for dataset in datasets):
@@ -147,7 +151,9 @@ class _Density(ScaledDensity):
     @property
     def properties(self) -> Properties:
         is_constant = self.phi is not None and self.given is not None
-        return Properties(is_constant=is_constant, estimates_variance=self.given is None)
+        return Properties(
+            is_constant, estimates_variance=self.given is None, has_newton_steps=not is_constant
+        )
 
     @property
     def is_timed(self) -> bool:
@@ -199,8 +205,6 @@ class _Density(ScaledDensity):
         return _Theta(super().first_theta(), self._box().project(xp.zeros(size, self.dtype)))
 
     def first_metrics(self) -> list[Metric]:
-        if self.phi is None:
-            return super().first_metrics()
         return self.information([], self.first_theta())
 
     def unconstrained(self, theta: _Theta) -> Array:

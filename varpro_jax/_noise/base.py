@@ -296,6 +296,11 @@ class Noise(eqx.Module):
         """What `fit.noise` should be, given the estimate of θ."""
         return self
 
+    @property
+    def is_serial(self) -> bool:
+        """Whether it correlates different rows of y."""
+        return False
+
     def _bind(self, data: Binding) -> Density | None:
         """A built-in model's own density."""
         return None
