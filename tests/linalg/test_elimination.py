@@ -66,7 +66,7 @@ def test_the_solution_and_determinant_have_derivatives():
 
     def function(p):
         basis = jnp.sin(t * p)
-        own = factorize(basis, blocks).following(basis)
+        own = factorize(basis, blocks)
         return jnp.concatenate([own.log_det, own.solve(t[:, :1] ** 2).ravel()])
 
     check_derivatives(function, [0.7, 1.3])

@@ -12,7 +12,8 @@ from varpro_jax._linalg.projection import least_squares
 
 
 def solve(basis, y):
-    return least_squares(basis[None], y[None, :, None], factorize(basis[None]))[0, :, 0]
+    factors = factorize(jax.lax.stop_gradient(basis[None]))
+    return least_squares(basis[None], y[None, :, None], factors)[0, :, 0]
 
 
 @pytest.mark.parametrize("rows, rank, columns", [(9, 4, 4), (9, 2, 5), (3, 3, 6)])

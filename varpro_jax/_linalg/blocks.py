@@ -5,6 +5,7 @@ further axes are the same in both. A block's results depend on its own rows alon
 """
 
 import abc
+import functools
 import math
 from typing import Any
 
@@ -13,7 +14,7 @@ from jax import Array
 
 from varpro_jax._jax.namespace import scatter, xp
 from varpro_jax._jax.trees import Node, static
-from varpro_jax._linalg.dense import adjoint, inner_products, matmul
+from varpro_jax._linalg.dense import SHORT, adjoint, inner_products, matmul
 from varpro_jax._linalg.factorizations import qr
 
 _MANY_COLUMNS = 32
@@ -62,6 +63,8 @@ class StackedBlocks(Blocks):
         return xp.sum(values, axis=1)
 
     def max(self, values: Array) -> Array:
+        if 0 < values.shape[1] <= SHORT:
+            return functools.reduce(xp.maximum, list(values.swapaxes(0, 1)))
         return xp.max(values, axis=1)
 
     def spread(self, values: Array) -> Array:

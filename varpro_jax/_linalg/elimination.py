@@ -115,10 +115,9 @@ class Factors(NamedTuple):
         return xp.where(takes_part, self.null, 0) / positive_or(sizes, eps**2)
 
     def following(self, basis: Array) -> "Factors":
-        """The same factors, as functions of B that can be differentiated to any order.
+        """The second stage, which makes B T orthonormal for any T near the right one.
 
-        This is the second stage. As it makes B T orthonormal for any T near the right one, the
-        first stage needs no derivative.
+        So it gives the factors their derivative in B, and the first stage needs none.
         """
         columns, correction = cholesky_step(basis, self.root, self.dropped, self.blocks)
         return self._replace(
@@ -132,22 +131,40 @@ class Factors(NamedTuple):
 def factorize(basis: Array, blocks: Blocks = STACKED, is_strict: bool = False) -> Factors:
     """The factors of B, given by row with a last axis of p. They do not depend on θ's units.
 
-    They have no derivative until `following` gives them one. If it `is_strict`, a direction that
-    has under a quarter of its digits left counts as null.
+    They can be differentiated to any order, with the rank and the null space held. If it
+    `is_strict`, a direction that has under a quarter of its digits left counts as null.
     """
-    return _FACTORIZE[is_strict](frozen(basis), blocks)
+    return _FACTORIZE[is_strict](basis, blocks)
 
 
 def _factorize(is_strict: bool, basis: Array, blocks: Blocks) -> Factors:
+    if basis.shape[-1] == 1:
+        return factorize_regular(basis, blocks)
     tolerance = epsilon(basis) ** 0.75 if is_strict else 0.0
-    factors, trusted = by_cholesky(basis, blocks)
+    fixed = frozen(basis)
+    factors, trusted = by_cholesky(fixed, blocks)
     pivoted = rarely(functools.partial(_by_gram_schmidt, tolerance=tolerance))
-    factors = when(~trusted, lambda _: pivoted(basis, blocks), factors)
+    factors = when(~trusted, lambda _: pivoted(fixed, blocks), factors)
     factors = factors._replace(blocks=blocks).following(basis)
     return factors._replace(root=factors.root - matmul(factors.null, factors.root))
 
 
 _FACTORIZE = [shared_trace(functools.partial(_factorize, strict)) for strict in (False, True)]
+
+
+def factorize_regular(basis: Array, blocks: Blocks = STACKED) -> Factors:
+    """The same for columns that are well apart or zero, as a single column always is.
+
+    The first stage only brings them into range, which leaves far less to compile. Columns that
+    depend on each other give NaN, or lose twice the digits that they would in `factorize`.
+    """
+    peaks = blocks.max(xp.abs(frozen(basis)))
+    dead = peaks <= np.finfo(peaks.dtype).tiny ** 0.5  # its coefficient would overflow when squared
+    scale, unit = xp.where(dead, 0, 1 / power_of_two(peaks)), identity(dead.shape[-1], basis.dtype)
+    root, null, is_ill = scale[..., None] * unit, dead[..., None] * unit, xp.zeros(len(dead), bool)
+    factors = Factors(blocks, None, None, root, scale, null, peaks, dead, is_ill).following(basis)
+    squares = blocks.sum(abs_squared(frozen(factors.columns)))
+    return factors._replace(norms=xp.sqrt(squares) / positive_or(scale, 1))
 
 
 def cholesky_step(

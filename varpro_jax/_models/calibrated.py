@@ -5,17 +5,18 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from varpro_jax._data import Arrays, Dataset, Groups, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, broadcasts, require_callable
-from varpro_jax._jax.namespace import FALSE, frozen, map_rows, xp
+from varpro_jax._jax.namespace import FALSE, map_rows, xp
 from varpro_jax._jax.trees import as_function
 from varpro_jax._labels import as_labels, count_groups
-from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
+from varpro_jax._linalg.blocks import LabelledBlocks
+from varpro_jax._linalg.dense import sum_of_squares
+from varpro_jax._linalg.elimination import factorize
 from varpro_jax._models.base import (
     Features,
     LinearPart,
@@ -99,7 +100,7 @@ class _Gains(LinearPart):
         keep: bool = False,
         near: Arrays | None = None,
     ) -> Projection:
-        if any(metric.couples for metric in metrics):
+        if any(map(_mixes_groups, metrics, self.groups.labels)):
             return _Jointly(self, features, targets, metrics, keep)
         return _Separately(self, features, targets, metrics)
 
@@ -117,53 +118,56 @@ def _whitened(metrics: list[Metric], values: Arrays) -> Arrays:
     return [metric.whiten(array) for metric, array in zip(metrics, values, strict=True)]
 
 
+def _mixes_groups(metric: Metric, labels: Array) -> bool:
+    """Whether a whitened point may depend on points of several groups."""
+    if metric.serial is not None:
+        return labels.shape[0] > 1
+    return metric.couples
+
+
+def _as_column(values: Arrays) -> Array:
+    """One dataset keeps its axes, as sums along them are quicker than sums by label."""
+    joined = values[0] if len(values) == 1 else xp.concatenate([own.ravel() for own in values])
+    return joined[..., None]
+
+
 class _Separately(Projection):
-    """With independent noise, the gains do not interact."""
+    """Where the noise does not join the groups, each gain is a block with the one column F."""
 
     def __init__(
         self, gains: _Gains, features: Features, targets: Arrays, metrics: list[Metric]
     ) -> None:
         self.gains, self.metrics, groups = gains, metrics, gains.groups
-        columns = _whitened(metrics, features)
-        self.scale = power_of_two(groups.max([xp.abs(frozen(c)) for c in columns]))
-        self.columns = [c / s for c, s in zip(columns, groups.spread(self.scale), strict=True)]
-        energy = groups.sum([abs_squared(column) for column in self.columns])
-        self.dead = (energy == 0) | (self.scale < jnp.finfo(energy.dtype).tiny ** 0.5)
-        self.energy = xp.where(self.dead, 1, energy)
-
-        white = _whitened(metrics, targets)
-        self.coef = [self._solve(white) / self.scale]
-        self.residual = self._remove_range(white)
-        self.magnitude = xp.sqrt(sum_of_squares(white))
-        self.rank = [xp.sum(~self.dead, dtype=xp.int32)]
-        self.free_count = self.rank[0] * (2 if np.iscomplexobj(targets[0]) else 1)
+        labels = groups.labels
+        if len(labels) > 1:
+            labels = [xp.broadcast_to(own, y.shape) for own, y in zip(labels, targets, strict=True)]
+        blocks = LabelledBlocks(_as_column(labels)[..., 0], math.prod(groups.shape))
+        target = self._column(targets)
+        self.factors = factorize(self._column(features).astype(target.dtype), blocks)
+        self.coef = [self.factors.solve(target).reshape(groups.shape)]
+        self.residual = self.factors.remove_range(target)
+        self.magnitude = xp.sqrt(sum_of_squares(target))
+        self.rank = [xp.sum(self.factors.rank, dtype=xp.int32)]
+        self.free_count = self.rank[0] * (2 if np.iscomplexobj(target) else 1)
         self.degenerate = FALSE
 
-    def _solve(self, values: Arrays) -> Array:
-        overlap = self.gains.groups.sum(
-            [xp.conj(c) * v for c, v in zip(self.columns, values, strict=True)]
-        )
-        return xp.where(self.dead, 0, overlap / self.energy)
+    def _column(self, values: Arrays) -> Array:
+        return _as_column(_whitened(self.metrics, values))
 
-    def _remove_range(self, values: Arrays) -> Arrays:
-        inside = self.gains.predict(self.columns, [self._solve(values)])
-        return list(map(xp.subtract, values, inside))
+    def _held_change(self, change: Features) -> Array:
+        return self._column(self.gains.predict(change, self.coef))
 
-    def _held_change(self, change: Features) -> Arrays:
-        return _whitened(self.metrics, self.gains.predict(change, self.coef))
-
-    def tangent(self, change: Features) -> tuple[Arrays, Arrays]:
+    def tangent(self, change: Features) -> tuple[Array, Array]:
         raw = self._held_change(change)
-        return self._remove_range(raw), raw
+        return self.factors.remove_range(raw), raw
 
     def coef_change(self, change: Features) -> Arrays:
-        return [-self._solve(self._held_change(change)) / self.scale]
+        return [-self.factors.solve(self._held_change(change)).reshape(self.coef[0].shape)]
 
     def spread(self) -> list[Spread]:
-        probe = (1 / (self.scale * xp.sqrt(self.energy))).astype(self.coef[0].dtype)
-        blocks = xp.arange(probe.size).reshape(probe.shape)
-        nulls = (self.dead / epsilon(probe))[None].astype(probe.dtype)
-        return [Spread(probe[None], blocks, nulls)]
+        shape, factors = self.coef[0].shape, self.factors
+        probes, nulls = factors.root.reshape(1, *shape), factors.null_directions.reshape(1, *shape)
+        return [Spread(probes, xp.arange(probes.size).reshape(shape), nulls)]
 
 
 class _Jointly(Projection):

@@ -77,16 +77,15 @@ class BasisProjection(Attributes):
             free_coef = None if factors is None else frozen(found - held)
 
         if factors is None or keep:
-            factors = factorize(free_design, is_strict=keep)
-        self.free = free
-        self.factors = factors.following(free_design) if keep else factors
+            factors = factorize(free_design if keep else frozen(free_design), is_strict=keep)
+        self.free, self.factors = free, factors
         if keep and solved is not None:
             coef = layout.to_batch(solved)
         else:
-            coef = least_squares(free_design, rest, factors, free_coef) + held
+            coef = least_squares(free_design, rest, frozen(factors), free_coef) + held
             if root is not None and limits.penalty is not None:
                 shortfall = limits.penalty - matmul(adjoint(root), root)
-                inputs = coef, layout.tiled(shortfall), free_design, factors
+                inputs = coef, layout.tiled(shortfall), free_design, frozen(factors)
                 coef = with_derivative(_penalty_rule, inputs, coef)
         self.coef = layout.from_batch(coef)
         self.white_coef = layout.across.whiten(coef)
