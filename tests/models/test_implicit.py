@@ -58,6 +58,38 @@ def test_a_line_with_errors_in_both_coordinates():
     close(fit.log_likelihood, scipy.stats.norm.logpdf(across[0], scale=across[1]).sum())
 
 
+def test_a_slope_of_the_wrong_sign_does_not_turn_the_line_upright():
+    t, index = np.linspace(0, 10, 20), np.arange(20)
+    points = np.c_[t + 0.3 * np.cos(7 * index), 30 - 3 * t + 0.3 * np.cos(11 * index)]
+    fit = vp.fit(LINE, [1, 1], points, noise=vp.Gaussian(0.3))
+    close(fit.x, [30.0327817, -2.9895772], 1e-7)  # from ODRPACK
+
+
+@pytest.mark.slow
+def test_curves_from_plain_starts_match_odrpack():
+    odrpack = pytest.importorskip("odrpack")
+
+    def curve(t, x):
+        return x[0] + x[1] * t + x[2] * t**2
+
+    model = vp.Implicit(lambda x, d, _: curve(d[0], x) - d[1])
+    rss = jax.jit(lambda points: vp.fit(model, np.ones(3), points).rss)
+    for seed in range(30):
+        t, truth = np.linspace(1, 10, 20), [20, 3, 0.5] * noise(3, seed=seed)
+        points = np.c_[t, curve(t, truth)] + 0.1 * noise(20, 2, seed=100 + seed)
+        theirs = odrpack.odr_fit(curve, *points.T.copy(), np.ones(3), maxit=200)
+        close(rss(points), theirs.sum_square, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_relation_with_a_free_scale_does_not_shrink_to_nothing():
+    points = np.c_[ANGLES, 1 - 2 * ANGLES] + 0.1 * noise(30, 2)
+    fit = vp.fit(vp.Implicit(lambda x, d, _: x[:2] @ d + x[2]), [1, 1, 0], points)
+    normal = np.linalg.svd(points - points.mean(axis=0))[2][1]
+    close(fit.x[0] / fit.x[1], normal[0] / normal[1])
+    assert 0.1 < np.linalg.norm(fit.x) < 10
+
+
 @pytest.mark.measured
 def test_pearson_york(public_data):
     data = table("pearson_york.csv")
@@ -216,9 +248,10 @@ def test_a_point_on_the_axis_finds_the_nearest_point_not_the_vertex():
 @pytest.mark.slow
 def test_rows_that_cannot_be_adjusted_are_reported_by_index():
     points = POINTS.copy()
-    points[7] = GUESS[:2]
     with pytest.raises(ValueError, match="vanishes or is singular for row 7 of y"):
-        vp.fit(CIRCLE, GUESS, points)
+        vp.fit(CIRCLE, GUESS, points, noise=vp.Gaussian(1.0 * (np.arange(30) != 7)[:, None]))
+    points[7] = GUESS[:2]  # no way leads from the centre, but the first fit moves that
+    close(vp.fit(CIRCLE, GUESS, points).x, geometric(points).x)
     sigma = np.where(np.arange(30)[:, None] == 4, [0.0, 1.0], 1.0)
     points[7], points[4] = POINTS[7], [8.0, 1.0]  # no point of the circle lies above or below it
     with pytest.raises(ValueError, match=r"no adjustment was found .* row 4 of y"):
@@ -232,6 +265,7 @@ def test_rows_that_cannot_be_adjusted_are_reported_by_index():
     "options, message",
     [
         (dict(noise=vp.Correlated()), "known matrix"),
+        (dict(noise=vp.Autoregressive()), "serial noise"),
         (dict(noise=vp.Gaussian(cov=np.eye(3))), r"\(30, 2, 2\)"),
         (dict(noise=vp.Gaussian([1, -1])), "not negative"),
         (dict(y=[POINTS, POINTS]), "one real array"),

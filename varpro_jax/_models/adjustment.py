@@ -1,11 +1,11 @@
 """The smallest adjustment of one row of data that satisfies its relations.
 
 In whitened coordinates u it minimises ½‖u‖² subject to c(u) = 0. With B = ∂c/∂u, the multipliers
-λ are eliminated through the Schur complement B Bᵀ = L Lᵀ, and Newton's step for u is damped by
-halving. The signed distance ρ = L⁻¹(c − B u) then has ‖ρ‖ = ‖u‖.
+λ are one block to eliminate, whose columns are Bᵀ. That gives B Bᵀ = L Lᵀ, and parts a step into
+its shares across the surface and along it. Newton's step for u is damped by halving. The signed
+distance ρ = L⁻¹(c − B u) then has ‖ρ‖ = ‖u‖.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,21 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._jax.derivatives import nan_unless
 from varpro_jax._jax.namespace import FALSE, TRUE, integer, select
-from varpro_jax._linalg.dense import epsilon, matmul, norm, power_of_two
+from varpro_jax._linalg.dense import epsilon, matmul, norm
+from varpro_jax._linalg.elimination import factorize_regular
 from varpro_jax._linalg.factorizations import inverse_cholesky
 from varpro_jax._optimize.face import irregular
 
 Relation = Callable[[Array], Array]
 
 _MOST_STEPS = 100
-_MOST_UNROLLED = 8
-
-
-def _largest_of_each_row(matrix: Array) -> Array:
-    if matrix.shape[1] > _MOST_UNROLLED:
-        return jnp.max(matrix, axis=1)
-    return functools.reduce(jnp.maximum, list(matrix.T))  # XLA fuses this, but not a reduction
 
 
 class Normal(NamedTuple):
@@ -37,15 +32,16 @@ class Normal(NamedTuple):
     value: Array  # c
     whiten: Array  # L⁻¹
     rows: Array  # L⁻¹B, orthonormal
+    log_det: Array  # of B Bᵀ
 
     @classmethod
     def at(cls, relation: Relation, u: Array) -> "Normal":
         value, push = jax.linearize(relation, u)
-        slopes = jax.vmap(push, out_axes=1)(jnp.eye(u.size, dtype=u.dtype))
-        unit = power_of_two(_largest_of_each_row(jnp.abs(slopes)))
-        scaled = slopes / unit[:, None]
-        whiten = inverse_cholesky(matmul(scaled, scaled.T))
-        return cls(value, whiten / unit, matmul(whiten, scaled))
+        block = jax.vmap(push)(jnp.eye(u.size, dtype=u.dtype))[None]  # Bᵀ
+        factors = factorize_regular(block)
+        regular = nan_unless(factors.rank[0] == value.size, u)
+        whiten, rows = regular * factors.root[0].T, regular * factors.range[0].T
+        return cls(value, whiten, rows, regular * factors.log_det[0])
 
     @property
     def across(self) -> Array:
@@ -107,6 +103,7 @@ def adjust(relation: Relation, zero: Array, size: Array) -> Array:
         )
         better |= convex & (norm(step) < 0.25 * norm(state.step))
         accepted = (state.steps == 0) | (better & jnp.all(jnp.isfinite(step)))
+        # The last step is taken too, which squares this tolerance.
         done = convex & (norm(step) <= eps**0.5 * norm(u) + eps**0.75 * size)
         moved = _State(
             u,

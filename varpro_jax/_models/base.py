@@ -19,6 +19,7 @@ from varpro_jax._jax.inputs import PyTree, as_arrays, is_numeric
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.trees import Attributes, Node
 from varpro_jax._linalg.dense import abs_squared, as_real_vector, matmul
+from varpro_jax._models.penalty import Penalty
 
 Features = list[Any]  # one pytree of arrays for each dataset
 
@@ -169,14 +170,32 @@ class LinearPart(Node):
         yield from ()
 
 
-class Model(eqx.Module):
+class Fittable(eqx.Module):
+    """Whatever `vp.fit` takes as its model. A bare function is wrapped in `Plain`."""
+
+    @abc.abstractmethod
+    def for_data(self, y: PyTree) -> "Model":
+        """The form of this model that predicts a y of this shape."""
+
+    def problem(self, setting: Any) -> Any:
+        """The `FitProblem` in a `Setting`. Only a model that predicts nothing needs its own."""
+        return setting.problem_of(self.for_data(setting.y))
+
+    @property
+    def coef_penalty(self) -> Penalty | None:
+        """The `vp.Penalty` on the coefficients, whose weight may have to be estimated."""
+        return None
+
+
+class Model(Fittable):
+    """A model that predicts y."""
+
     @property
     def is_traced(self) -> bool:
         """Whether its functions are programs already, and so cannot change."""
         return False
 
     def for_data(self, y: PyTree) -> "Model":
-        """The form of this model that suits the shape of y."""
         return self
 
     @abc.abstractmethod

@@ -1,4 +1,4 @@
-"""Models that relate the true values of the data to each other: f(x, d) = 0."""
+"""One row of an implicit model f(x, d) = 0: its true point and distance, with derivatives."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,44 +9,11 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import Operator, implicit_root, tangent_of
-from varpro_jax._jax.inputs import PyTree, require_callable
 from varpro_jax._jax.namespace import frozen, xp
-from varpro_jax._jax.trees import Node, as_function
+from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.dense import columns_of, diagonal, is_hermitian, matmul, power_of_two
 from varpro_jax._linalg.factorizations import inverse, inverse_cholesky
 from varpro_jax._models.adjustment import Normal, adjust, optimality
-
-
-class Implicit(eqx.Module):
-    """The model f(x, d, args) = 0, where d is the true value behind each row of y.
-
-    Every coordinate may have errors. The fit minimises Σ (y − d)ᵀ C⁻¹ (y − d) over x and all the d,
-    subject to the relations. Each d is found exactly, by Newton's method from its observed value,
-    and `fit.prediction` holds them. y is one real array, (n, m) or (n,).
-
-    C comes from the noise. `vp.Gaussian(sigma)` takes a sigma that broadcasts against y, in which
-    zero marks an exact coordinate, and `vp.Gaussian(cov=...)` takes (m, m) or (n, m, m). With any
-    other noise, `weights` set the relative precision of the coordinates and the noise describes
-    each row's distance from the surface. An infinite weight marks an exact coordinate, and a NaN
-    or zero weight deletes its whole row.
-
-    Args:
-        f: `f(x, row, args)` returns one relation, or an array of up to m. Give a covariate as an
-            exact column of y. Time and memory are linear in the rows.
-        coupled: if true, `f(x, y, args)` gets all of y at once, and its relations may join any
-            rows. This forms dense matrices of y.size squared.
-
-    >>> points = [[1.9, 0.0], [0.0, 2.1], [-2.1, 0.0], [0.0, -1.9]]
-    >>> fit = vp.fit(vp.Implicit(lambda radius, d, _: d @ d - radius**2), 1.0, points)
-    >>> round(float(fit.x), 4), fit.prediction[0].round(4).tolist()
-    (2.0, [2.0, 0.0])
-    """
-
-    f: Callable[[PyTree, Array, PyTree], Any] = eqx.field(converter=as_function)
-    coupled: bool = eqx.field(default=False, static=True, converter=bool)
-
-    def __check_init__(self) -> None:
-        require_callable(self.f, "f", "f(x, row, args)")
 
 
 class Row(Node):
@@ -77,8 +44,8 @@ class Row(Node):
         return xp.linalg.norm(self.root, axis=-1)
 
     def solve(self, size: Array) -> Array:
-        steady = frozen(self)
-        return adjust(lambda u: steady(u), self.zero, size)
+        fixed = frozen(self)
+        return adjust(lambda u: fixed(u), self.zero, size)
 
     def log_volume(self, u: Array) -> Array:
         """The log of the data's standard deviation across the surface, summed over relations."""
@@ -89,7 +56,7 @@ class Row(Node):
             return self.relation(self.x, start + noisy * change.reshape(start.shape))
 
         plain, white = Normal.at(in_data_units, self.zero), Normal.at(lambda u: self(u), u)
-        return jnp.sum(jnp.log(diagonal(plain.whiten) / diagonal(white.whiten)))
+        return (white.log_det - plain.log_det) / 2
 
 
 def adjustment(row: Row, found: Array) -> Array:

@@ -25,6 +25,10 @@ from varpro_jax._models.base import (
 class Plain(Model):
     function: Callable[[PyTree, PyTree], PyTree]
 
+    def for_data(self, y: PyTree) -> Model:
+        """A function that `vp.separate` made knows which shape to return."""
+        return self.function.for_data(y) if hasattr(self.function, "for_data") else self
+
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         return one_for_each(self.function(x, args), structure, "model(x, args)")
 

@@ -28,7 +28,7 @@ from varpro_jax._models.base import (
 from varpro_jax._models.coefficients import Restrictions
 from varpro_jax._models.golub_pereyra import BasisProjection
 from varpro_jax._models.layouts import Terms, is_per_column
-from varpro_jax._models.penalty import is_penalty
+from varpro_jax._models.penalty import Penalty, is_penalty
 from varpro_jax._models.shared import Stacked, stacked_metric, stacked_terms
 
 
@@ -102,6 +102,10 @@ class Separable(Model):
             raise TypeError("A penalty on coefficients needs its matrix, and not a function.")
         if not is_penalty(penalty) and any(map(is_penalty, jax.tree.leaves(penalty, is_penalty))):
             raise TypeError("Give one vp.Penalty for all the datasets, or a matrix for each.")
+
+    @property
+    def coef_penalty(self) -> Penalty | None:
+        return self.penalty if is_penalty(self.penalty) else None
 
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         bases = one_for_each(self.basis(x, args), structure, "basis(x, args)", shared=True)

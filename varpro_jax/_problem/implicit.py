@@ -1,8 +1,10 @@
 """An implicit model as an ordinary fit, whose residuals are the rows' signed distances."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,85 +12,78 @@ from jax import Array
 
 from varpro_jax._data import Dataset, Groups
 from varpro_jax._jax.checks import Check
-from varpro_jax._jax.inputs import PyTree, as_floats, require_broadcast
+from varpro_jax._jax.inputs import PyTree, as_floats, require_broadcast, require_callable
 from varpro_jax._jax.memory import require_memory
-from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.namespace import frozen, map_rows, select, xp
 from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.running import kernel
-from varpro_jax._jax.trees import Node, static
+from varpro_jax._jax.trees import as_function
 from varpro_jax._labels import codes_of
-from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.dense import as_real_vector, power_of_two, sum_of_squares
-from varpro_jax._models.adjustment import Normal
-from varpro_jax._models.base import Features
-from varpro_jax._models.implicit import Implicit, Row, adjustment, covariance_root, distance
+from varpro_jax._linalg.dense import as_real_vector, epsilon, power_of_two, sum_of_squares
+from varpro_jax._models.base import Features, Fittable, Model
+from varpro_jax._models.implicit import Row, covariance_root
 from varpro_jax._models.plain import NoCoefficients
 from varpro_jax._noise.base import Noise, per_group
 from varpro_jax._noise.correlated import Correlated
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood, depends_on_prediction
-from varpro_jax._problem.forward import traced_jacobian
+from varpro_jax._optimize.loop import Task
+from varpro_jax._optimize.status import Status
+from varpro_jax._problem.distances import Distances, Unadjusted
 from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
+from varpro_jax._problem.objective import Setting
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.problem import FitProblem, Outputs, Theta
 
+_MOST_FIRST_STEPS = 200
 
-class Rows(Node):
-    """The map from x to size − ρ, which is compared with data that all equal `size`.
 
-    That is the size of the whitened data, so the fit sees the rounding error that ρ really has.
-    A coupled model is one row.
+class Implicit(Fittable):
+    """The model f(x, d, args) = 0, where d is the true value behind each row of y.
+
+    Every coordinate may have errors. The fit minimises Σ (y − d)ᵀ C⁻¹ (y − d) over x and all the d,
+    subject to the relations. Each d is found exactly, by Newton's method from its observed value,
+    and `fit.prediction` holds them. y is one real array, (n, m) or (n,). The solve begins with an
+    ordinary fit of f at the observed values, and goes on from its end if that is better than x0.
+
+    C comes from the noise. `vp.Gaussian(sigma)` takes a sigma that broadcasts against y, in which
+    zero marks an exact coordinate, and `vp.Gaussian(cov=...)` takes (m, m) or (n, m, m). With any
+    other noise, `weights` set the relative precision of the coordinates and the noise describes
+    each row's distance from the surface. An infinite weight marks an exact coordinate, and a NaN
+    or zero weight deletes its whole row.
+
+    Args:
+        f: `f(x, row, args)` returns one relation, or an array of up to m. Give a covariate as an
+            exact column of y. Time and memory are linear in the rows.
+        coupled: if true, `f(x, y, args)` gets all of y at once, and its relations may join any
+            rows. This forms dense matrices of y.size squared.
+
+    >>> points = [[1.9, 0.0], [0.0, 2.1], [-2.1, 0.0], [0.0, -1.9]]
+    >>> fit = vp.fit(vp.Implicit(lambda radius, d, _: d @ d - radius**2), 1.0, points)
+    >>> round(float(fit.x), 4), fit.prediction[0].round(4).tolist()
+    (2.0, [2.0, 0.0])
     """
 
-    relation: Callable[[Array, Array], Array]
-    observed: Array
-    roots: Array
-    size: Array
-    relations: int = static()
+    f: Callable[[PyTree, Array, PyTree], Any] = eqx.field(converter=as_function)
+    coupled: bool = eqx.field(default=False, static=True, converter=bool)
 
-    def each(self, function: Callable[[Row, Array], Any], x: Array) -> Any:
-        """`function(row, its adjustment)` for every row."""
+    def __check_init__(self) -> None:
+        require_callable(self.f, "f", "f(x, row, args)")
 
-        def one(observed: Array, root: Array) -> Any:
-            row = Row(self.relation, x, observed, root)
-            return function(row, row.solve(self.size))
+    def for_data(self, y: PyTree) -> Model:
+        raise TypeError(
+            "An implicit model does not predict y from args, so it has no predict, band or "
+            "bootstrap. fit.prediction holds the adjusted data."
+        )
 
-        return jax.vmap(one)(self.observed, self.roots)
-
-    @property
-    def shapes(self) -> Features:
-        return [np.broadcast_to(0, (len(self.observed), self.relations))]
-
-    @kernel
-    def __call__(self, x: Array) -> Features:
-        return [self.size - self.each(distance, x)]
-
-    def with_jacobian(self, x: Array) -> tuple[Features, Features]:
-        return traced_jacobian(self, x)
-
-    @kernel
-    def adjusted(self, x: Array) -> tuple[Array, Array]:
-        """The true values behind each row, and its `log_volume`."""
-
-        def results(row: Row, found: Array) -> tuple[Array, Array]:
-            u = adjustment(row, found)
-            return row.adjusted(u), row.log_volume(u)
-
-        return self.each(results, x)
-
-    @kernel
-    def faults(self, x: Array) -> tuple[Array, ...]:
-        """Which rows have no finite relation, no normal, and no adjustment."""
-
-        def of_row(row: Row, found: Array) -> tuple[Array, ...]:
-            normal = Normal.at(row, row.zero)
-            return tuple(~xp.all(xp.isfinite(v)) for v in (normal.value, normal.rows, found))
-
-        return self.each(of_row, x)
+    def problem(self, setting: Setting) -> FitProblem:
+        return _implicit_problem(self, setting)
 
 
 class ImplicitProblem(FitProblem):
-    forward: Rows
+    """An ordinary fit of the distances, which reports in terms of the measured points."""
+
+    forward: Distances
     measured: Observations
     known_noise: Noise | None
 
@@ -97,6 +92,35 @@ class ImplicitProblem(FitProblem):
 
     def is_solved(self, features: Features) -> Array:
         return xp.all(xp.isfinite(features[0]))
+
+    def better_start(self, task: Task) -> Array:
+        """The end of an ordinary fit of the relations at the measured points, if it is lower.
+
+        Distances to a curve stay finite as the curve turns upright, so from a slope of the wrong
+        sign they can fall all the way to infinity. The ordinary fit has no such valley. ODRPACK's
+        first steps amount to it too, as its adjustments start at zero.
+        """
+        whitening = self.forward.whitening(task.start)
+        unadjusted = Unadjusted(self.forward, whitening)
+        ordinary = FitProblem(
+            self.coordinates, unadjusted, self.observations, self.nuisance, self.prior
+        )
+        most = xp.minimum(task.solver.max_steps, _MOST_FIRST_STEPS)
+        solver = dataclasses.replace(task.solver, rtol=None, max_steps=most)
+        end = Task(ordinary, task.region, solver, task.start, task.warm).run().best
+
+        # The ordinary fit can cheat by flattening the relation until it holds everywhere. It
+        # then runs to infinity or, for a relation such as x·d = 0, to zero.
+        limit = xp.abs(whitening) / epsilon(end.x) ** 0.5
+        has_slope = xp.any(xp.abs(self.forward.whitening(end.x)) < limit)
+        is_honest = has_slope & (end.status == Status.CONVERGED)
+
+        def value(x: Array) -> Array:
+            point = self.evaluate(x, task.warm)
+            return xp.where(point.inner_ok, point.value, np.nan)
+
+        before, after = map_rows(value, xp.stack([task.start, end.x]), together=False)
+        return select(is_honest & xp.isfinite(after) & ~(before <= after), end.x, task.start)
 
     def described(self, features: Features, theta: Nuisance) -> Theta:
         return Theta(None, self.known_noise or super().described(features, theta).noise)
@@ -186,6 +210,8 @@ def _require_row_noise(noise: Noise, rows: int, relations: int) -> None:
         raise ValueError(
             f"vp.Implicit needs the covariance of each row as a known matrix. {advice}"
         )
+    if noise.is_serial:
+        raise ValueError("vp.Implicit takes serial noise only as a known cov, with coupled=True.")
     if depends_on_prediction(noise):
         raise ValueError(
             f"{type(noise).__name__} noise depends on a prediction of y, which vp.Implicit does "
@@ -202,14 +228,8 @@ def _require_row_noise(noise: Noise, rows: int, relations: int) -> None:
         )
 
 
-def implicit_problem(
-    model: Implicit,
-    coordinates: Coordinates,
-    args: PyTree,
-    measured: Observations,
-    noise: Any,
-    prior: Any,
-) -> ImplicitProblem:
+def _implicit_problem(model: Implicit, setting: Setting) -> ImplicitProblem:
+    coordinates, noise, measured = setting.coordinates, setting.noise, setting.observations()
     dataset, is_exact = measured.datasets[0], xp.asarray(False)
     if dataset.weights is not None:
         # An exact coordinate is never adjusted, so any finite weight serves it from here on.
@@ -247,7 +267,7 @@ def implicit_problem(
         values = jax.tree.map(xp.asarray, as_floats(f(coordinates.unflatten(z), row, args)))
         return as_real_vector(values).astype(dtype)
 
-    traced = trace_with(relation, (model.f, coordinates, args), coordinates.unit, y[0])
+    traced = trace_with(relation, (model.f, coordinates, setting.args), coordinates.unit, y[0])
     relations = traced.code.shapes.size
     if not 0 < relations <= y[0].size:
         raise ValueError(
@@ -269,10 +289,10 @@ def implicit_problem(
     )
     return ImplicitProblem(
         coordinates,
-        Rows(traced, y, roots, size, relations),
+        Distances(traced, y, roots, size, relations),
         targets,
         NuisanceSolver(NoCoefficients(), likelihood),
-        prior,
+        setting.prior,
         measured,
         None if known is None else noise,
     )

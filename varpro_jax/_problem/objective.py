@@ -1,7 +1,7 @@
 """`objective`: what a fit minimises, as a reduced objective of x."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,15 +21,12 @@ from varpro_jax._jax.inputs import (
 from varpro_jax._jax.sharding import left_to_compiler
 from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._models.base import Model
-from varpro_jax._models.implicit import Implicit
+from varpro_jax._models.base import Fittable, Model
 from varpro_jax._models.penalty import Penalty, is_penalty, with_weight
 from varpro_jax._models.plain import Plain
-from varpro_jax._models.separable import Separable
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood
 from varpro_jax._problem.forward import forward_of
-from varpro_jax._problem.implicit import implicit_problem
 from varpro_jax._problem.nuisance import NuisanceSolver
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.penalty_prior import PenaltyPrior
@@ -38,6 +35,35 @@ from varpro_jax._problem.problem import FitProblem
 from varpro_jax._reduce import Reduced
 
 NanPolicy = Literal["raise", "omit"]
+
+
+class Setting(NamedTuple):
+    """All that a problem is made of, apart from its model."""
+
+    coordinates: Coordinates
+    start: Array | None
+    y: PyTree
+    args: PyTree
+    noise: PyTree
+    weights: PyTree
+    prior: Any
+    nan_policy: str
+
+    def observations(self, features: PyTree = None) -> Observations:
+        """The data in the fit's type, which is complex if they or the features are."""
+        dtype = self.coordinates.unit.dtype
+        if any(map(np.iscomplexobj, jax.tree.leaves((features, self.y)))):
+            dtype = jnp.promote_types(dtype, jnp.complex64)
+        return Observations.of(self.y, self.weights, self.nan_policy, dtype)
+
+    def problem_of(self, model: Model) -> FitProblem:
+        structure = jax.tree.structure(self.y)
+        forward = forward_of(model, self.args, self.coordinates, structure, self.start)
+        observations = self.observations(forward.shapes)
+        linear = model.linear_part(forward.shapes, observations.datasets, structure)
+        likelihood = Likelihood.of(self.noise, observations.datasets, structure)
+        nuisance = NuisanceSolver(linear, likelihood)
+        return FitProblem(self.coordinates, forward, observations, nuisance, self.prior)
 
 
 class FitObjective(Reduced):
@@ -52,27 +78,22 @@ class FitObjective(Reduced):
     def dtype(self, x: PyTree) -> Any:
         return real_dtype(x, self.y)
 
+    @property
+    def _fittable(self) -> Fittable:
+        return self.model if isinstance(self.model, Fittable) else Plain(self.model)
+
     def as_model(self) -> Model:
-        if isinstance(self.model, Implicit):
-            raise TypeError(
-                "An implicit model does not predict y from args, so it has no predict, band or "
-                "bootstrap. fit.prediction holds the adjusted data."
-            )
-        if hasattr(self.model, "for_data"):
-            return self.model.for_data(self.y)
-        return Plain(self.model)
+        return self._fittable.for_data(self.y)
 
     @property
     def penalty(self) -> Penalty | None:
         """The `vp.Penalty`, whether it is on x or on the coefficients."""
-        of_model = self.model.penalty if isinstance(self.model, Separable) else None
-        if is_penalty(self.prior) and is_penalty(of_model):
+        of_model = self._fittable.coef_penalty
+        if is_penalty(self.prior) and of_model is not None:
             raise ValueError(
                 "A fit takes one vp.Penalty. Give the coefficients a bare matrix, or x a vp.Prior."
             )
-        if is_penalty(self.prior):
-            return self.prior
-        return of_model if is_penalty(of_model) else None
+        return self.prior if is_penalty(self.prior) else of_model
 
     def with_weight(self, weight: Any) -> "FitObjective":
         assert self.penalty is not None
@@ -97,25 +118,10 @@ class FitObjective(Reduced):
         self, coordinates: Coordinates, args: PyTree, start: Array | None, prior: Any
     ) -> FitProblem:
         args = self.args if args is None else args
-        real = coordinates.unit.dtype
-        either = {False: real, True: jnp.promote_types(real, jnp.complex64)}
         Observations.require_numbers(self.y)
         noise = Gaussian() if self.noise is None else self.noise
-        if isinstance(self.model, Implicit):
-            is_complex = any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(self.y))
-            measured = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])
-            return implicit_problem(self.model, coordinates, args, measured, noise, prior)
-        model, structure = self.as_model(), jax.tree.structure(self.y)
-
-        forward = forward_of(model, args, coordinates, structure, start)
-        shapes = forward.shapes
-        is_complex = any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves((shapes, self.y)))
-        observations = Observations.of(self.y, self.weights, self.nan_policy, either[is_complex])
-        datasets = observations.datasets
-        linear = model.linear_part(shapes, datasets, structure)
-        likelihood = Likelihood.of(noise, datasets, structure)
-        return FitProblem(
-            coordinates, forward, observations, NuisanceSolver(linear, likelihood), prior
+        return self._fittable.problem(
+            Setting(coordinates, start, self.y, args, noise, self.weights, prior, self.nan_policy)
         )
 
 
@@ -140,7 +146,7 @@ def objective(
     >>> bool(reduced(2.0) < reduced(1.0)), round(float(reduced.theta(2.0).coef[0]), 2)
     (True, 1.99)
     """
-    if not isinstance(model, Model | Implicit):
+    if not isinstance(model, Fittable):
         require_callable(model, "model", "model(x, args), or a model such as vp.Separable")
     if nan_policy not in ("raise", "omit"):
         raise ValueError(f"nan_policy must be 'raise' or 'omit', got {nan_policy!r}.")
