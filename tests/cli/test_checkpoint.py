@@ -58,8 +58,8 @@ def unfinished(tmp_path):
 
 def test_a_descent_resumes_with_its_history(unfinished):
     resumed, whole = invert(unfinished, resume=True), invert(unfinished / "whole")
-    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-12)
-    np.testing.assert_allclose(resumed.errors, whole.errors, rtol=1e-12)
+    np.testing.assert_allclose(resumed.x, whole.x, rtol=1e-12, equal_nan=False)
+    np.testing.assert_allclose(resumed.errors, whole.errors, rtol=1e-12, equal_nan=False)
     assert resumed.steps == 4
 
 

@@ -63,6 +63,11 @@ def main(address=None, rank=None):
         )
         close(found, together, 1e-9)
 
+        for current in (mesh, jax.make_mesh((4,), ("part",))):  # automatic axes, and explicit ones
+            with jax.set_mesh(current):
+                found = vp.fit_many(MODEL, START, YS[:7], T, mesh=current).x * 1
+            close(found, vp.fit_many(MODEL, START, YS, T).x[:7], 1e-9)
+
     near(
         run(gradient(mesh), shard(mesh, VELOCITY), most=VELOCITY.size),
         jax.jit(gradient(None))(VELOCITY),

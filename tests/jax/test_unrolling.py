@@ -96,7 +96,7 @@ def test_an_unrolled_function_gives_the_same(name):
     expected = jax.jit(jax.vmap(FUNCTIONS[name]))(*arguments)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)
-        np.testing.assert_allclose(a, b, 1e-13, 1e-13)
+        np.testing.assert_allclose(a, b, 1e-13, 1e-13, equal_nan=False)
 
 
 def test_no_short_axis_is_left_and_sums_share_a_pass():

@@ -30,7 +30,7 @@ from varpro_jax._fit.workers import Index, adopted, default_chunk, run_in_chunks
 from varpro_jax._jax.inputs import PyTree, as_floats, is_array, is_traced
 from varpro_jax._jax.namespace import map_rows, on_host
 from varpro_jax._jax.running import compiled, default_platform, is_tracing
-from varpro_jax._jax.sharding import mapped_over_devices
+from varpro_jax._jax.sharding import mapped_over_devices, tracing_for
 from varpro_jax._jax.source import build
 from varpro_jax._jax.trees import Packed, take
 from varpro_jax._models.penalty import Penalty
@@ -265,11 +265,13 @@ def fit_many(
 
     def fit_from(starts: PyTree) -> Fit:
         own = inputs._replace(x0=with_batch_shape(starts, flat, shape))
-        split = split_inputs(own, ["y", "x0", *names], ndim)
+        with tracing_for(mesh):
+            split = split_inputs(own, ["y", "x0", *names], ndim)
         return fit_batch(split, chunk_size, False, mesh, skip, keep_data)
 
     wants_search = require_switch(search)
-    split = split_inputs(inputs, ["y", *names], ndim)
+    with tracing_for(mesh):
+        split = split_inputs(inputs, ["y", *names], ndim)
     fits = fit_batch(split, chunk_size, progress, mesh, skip, keep_data)
     if wants_search:
         fits = with_failures_searched(fits, fit_from)

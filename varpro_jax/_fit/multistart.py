@@ -15,6 +15,7 @@ from varpro_jax._fit.splitting import split_inputs
 from varpro_jax._jax.inputs import PyTree, as_seed, is_traced, real_dtype
 from varpro_jax._jax.namespace import frozen
 from varpro_jax._jax.running import compiled
+from varpro_jax._jax.sharding import tracing_for
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector, epsilon
 from varpro_jax._models.penalty import Penalty
@@ -121,7 +122,9 @@ def multistart(
     x0, widths = _starts(bounds, dtype, int(starts), as_seed(seed))
     if not is_traced(widths) and not np.all(np.isfinite(widths) & (widths >= 0)):
         raise ValueError("bounds must be finite, with lower at most upper, to draw starts from.")
-    fits = fit_batch(split_inputs(Inputs(reduced, x0, bounds, solver), ["x0"]), None, False, mesh)
+    with tracing_for(mesh):
+        split = split_inputs(Inputs(reduced, x0, bounds, solver), ["x0"])
+    fits = fit_batch(split, None, False, mesh)
     values = -fits.log_likelihood
     if prior is not None or getattr(model, "penalty", None) is not None:
         values = jax.vmap(reduced)(fits.x)

@@ -87,17 +87,20 @@ def in_jax() -> Iterator[None]:
 
 def shared_trace(function: Callable[..., T]) -> Callable[..., T]:
     """In JAX, trace a function of arrays once for all the places that call it."""
-    jitted = jax.jit(function)
+    jitted = functools.cache(lambda: jax.jit(function))  # which the host never needs
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
-        return function(*arguments) if xp.on_host else jitted(*arguments)
+        return function(*arguments) if xp.on_host else jitted()(*arguments)
 
     return call
 
 
 def rarely(function: Callable[..., T]) -> Callable[..., T]:
     """Mark a function of arrays that runs so seldom that only its time to compile matters."""
+
+    if xp.on_host:
+        return function
 
     def marked(*arguments: Any) -> T:
         return function(*arguments)

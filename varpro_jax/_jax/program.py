@@ -184,7 +184,7 @@ def trace(function: Callable[..., Any], *example: Any) -> Program:
         if failures:
             raise failures.pop()
         operations, has_live_rule = fingerprint.of_jaxpr(closed)
-        key = fingerprint.Key((operations, outputs[0]))
+        key = fingerprint.Key((operations, outputs[0], jax.sharding.get_abstract_mesh()))
         make = functools.partial(Code, closed, outputs[0], key)
         # A rule that stays in Python may since have changed in the trace that was kept.
         code = make() if has_live_rule else _CODES.get(key, make)

@@ -1,5 +1,6 @@
 """Sharing independent rows of work among the devices of a mesh."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from varpro_jax._jax.inputs import PyTree, is_traced
+from varpro_jax._jax.running import is_tracing
 from varpro_jax._jax.trees import Packed
 
 
@@ -33,6 +35,17 @@ def left_to_compiler(tree: PyTree) -> PyTree:
     return tree if jax.device_count() == 1 else jax.tree.map(convert, tree)
 
 
+def tracing_for(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
+    """Around the tracing of work that `mapped_over_devices` is to share out over this mesh.
+
+    What is traced within `jax.set_mesh` is tied to that whole mesh, and cannot run on one device.
+    """
+    if mesh is None or jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    no_mesh = jax.sharding.AbstractMesh((), ())
+    return jax.sharding.use_abstract_mesh(no_mesh) if is_tracing() else jax.set_mesh(None)
+
+
 def mapped_over_devices(
     function: Callable[[Any, Any, Array], PyTree], mesh: Mesh | None, shared: PyTree, rows: PyTree
 ) -> PyTree:
@@ -45,6 +58,13 @@ def mapped_over_devices(
         return function(shared, rows, jnp.ones(size, bool))
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be None or a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        # Within `jax.set_mesh`, types would have to say how each array of a fit is sharded.
+        def automatic(shared: Packed, rows: PyTree) -> PyTree:
+            return mapped_over_devices(function, mesh, shared.unpack(), rows)
+
+        whole = jax.sharding.auto_axes(automatic, out_sharding=PartitionSpec())
+        return whole(Packed.of(shared), rows)
     mesh = _automatic(mesh)
     extra, split = -size % mesh.size, PartitionSpec(mesh.axis_names)
 

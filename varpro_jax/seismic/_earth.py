@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._jax.settings import with_own_settings
 from varpro_jax._linalg.dense import matmul
 from varpro_jax.seismic._grid import as_image, checked_shape, positive_number
 
@@ -36,6 +37,7 @@ def folded_model(shape: tuple[int, int] = (201, 301), seed: int = 0) -> np.ndarr
     return np.where(z < 0.04, 1500.0, layers[np.searchsorted(tops, age)])
 
 
+@with_own_settings
 def smooth(values: Any, width: float) -> Array:
     """An image (nz, nx) under a Gaussian blur whose deviation is `width` nodes.
 

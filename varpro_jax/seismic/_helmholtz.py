@@ -14,7 +14,8 @@ from varpro_jax._jax.derivatives import tangent_of
 from varpro_jax._jax.inputs import PyTree, as_floats, is_traced, require_callable
 from varpro_jax._jax.namespace import frozen
 from varpro_jax._jax.program import costly, trace_with
-from varpro_jax._jax.sharding import mapped_over_devices
+from varpro_jax._jax.settings import with_own_settings
+from varpro_jax._jax.sharding import mapped_over_devices, tracing_for
 from varpro_jax._jax.trees import Node, as_function
 from varpro_jax.seismic._grid import (
     checked_velocity,
@@ -115,9 +116,11 @@ class Helmholtz(eqx.Module):
         slowness = jnp.where(velocity > 0, 1 / velocity, jnp.nan)
         return self._grid.solve(per_node * slowness, per_node / self._edge_velocity, self._loss)
 
+    @with_own_settings
     def __call__(self, velocity: Any, args: PyTree = None) -> Array:
         return _data(self, self._checked(velocity))
 
+    @with_own_settings
     def misfit(self, loss: Callable[[Array, PyTree], Any], velocity: Any, data: PyTree) -> Array:
         """Σᵢ loss(Fᵢ(v), data[i]) over the frequencies, where Fᵢ is (sources, receivers).
 
@@ -136,7 +139,8 @@ class Helmholtz(eqx.Module):
         kind = jnp.result_type(velocity, 1j)
         shape = self._grid.data_shape
         row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
-        traced = trace_with(_loss, as_function(loss), jax.ShapeDtypeStruct(shape, kind), row)
+        with tracing_for(self.mesh):
+            traced = trace_with(_loss, as_function(loss), jax.ShapeDtypeStruct(shape, kind), row)
         return _misfit(self, traced, velocity, data)
 
 

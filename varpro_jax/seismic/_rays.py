@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.settings import with_own_settings
 from varpro_jax._linalg.dense import matmul
 from varpro_jax.seismic._grid import as_image, checked_shape, in_nodes, positive_number
 
@@ -52,6 +53,7 @@ class StraightRays(eqx.Module):
             nodes[i, : len(own)] = own
         self._nodes, self._lengths = jnp.asarray(nodes), jnp.asarray(lengths)
 
+    @with_own_settings
     def __call__(self, slowness: Any, args: PyTree = None) -> Array:
         slowness = as_image(slowness, "slowness")
         if slowness.shape != self.shape:
@@ -80,6 +82,7 @@ def _ray(start: np.ndarray, end: np.ndarray, shape: tuple[int, int]) -> tuple[np
     return nodes, np.bincount(which, weights.ravel()) * np.linalg.norm(end - start) / 6
 
 
+@with_own_settings
 def upsample(values: Any, shape: tuple[int, int]) -> Array:
     """Interpolate an image to `shape` by piecewise cubics. The two grids share their corners.
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from varpro_jax._jax.inputs import as_floats, is_traced
 from varpro_jax._jax.running import compiled
+from varpro_jax._jax.settings import with_own_settings
 from varpro_jax.seismic._grid import (
     Footprints,
     as_image,
@@ -26,6 +27,7 @@ _COURANT = 0.55  # the scheme is stable below 0.606
 _ABSORPTION = 30.0  # −log of the layer's reflection at normal incidence; grazing waves need so much
 
 
+@with_own_settings
 def ricker(times: Any, peak: Any, delay: Any = None) -> Array:
     """The wavelet (1 − 2a) exp(−a), where a = (π peak (t − delay))², shaped like `times`.
 
@@ -41,6 +43,7 @@ def ricker(times: Any, peak: Any, delay: Any = None) -> Array:
     return (1 - 2 * phase) * jnp.exp(-phase)
 
 
+@with_own_settings
 def shot_records(
     velocity: Any,
     spacing: float,

@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._jax.settings import with_own_settings
 from varpro_jax.shapes._inputs import Values, as_count, as_reals, known, require_samples_last
 
 
+@with_own_settings
 def chebyshev(t: Values, degree: int, domain: Values) -> Array:
     """A polynomial background: the columns T₀(x) to T_degree(x), where Tⱼ(cos θ) = cos jθ.
 
@@ -24,6 +26,7 @@ def chebyshev(t: Values, degree: int, domain: Values) -> Array:
     return _chebyshev(_position(t, domain), as_count("degree", degree, 0))
 
 
+@with_own_settings
 def bspline(t: Values, count: int, domain: Values, degree: int = 3) -> Array:
     """A spline background: the columns Bⱼ(t) = B((t − lower) / h + degree − j) for j < count.
 
@@ -41,6 +44,7 @@ def bspline(t: Values, count: int, domain: Values, degree: int = 3) -> Array:
     return _bspline(_position(t, domain), count, degree)
 
 
+@with_own_settings
 def difference_penalty(count: int, order: int = 2) -> Array:
     """The matrix DᵀD, of shape (count, count), for which cᵀDᵀD c = Σ (Δᵒʳᵈᵉʳ c)².
 

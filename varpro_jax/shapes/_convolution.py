@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from varpro_jax._jax.settings import with_own_settings
 from varpro_jax.shapes._inputs import Values, as_array, as_reals, require_broadcast
 
 
+@with_own_settings
 def convolve(columns: Values, response: Values, shift: Values = 0.0) -> Array:
     """Each column under a measured response g: out[i] = Σ g(m − shift) columns[i − m], 0 ≤ m ≤ i.
 

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from varpro_jax._jax.settings import with_own_settings
 from varpro_jax.shapes._inputs import Values, as_columns, known
 from varpro_jax.shapes._special import divide, mills_ratio, normal_density, standardize
 
 
+@with_own_settings
 def decay(
     t: Values, rate: Values, center: Values = 0.0, sigma: Values = 0.0, period: Values | None = None
 ) -> Array:
@@ -48,6 +50,7 @@ def decay(
     return _periodic_decay(*arrays, sharp=not known(sigma).any())
 
 
+@with_own_settings
 def oscillation(t: Values, frequency: Values, rate: Values, phase: Values = 0.0) -> Array:
     """The damped oscillation exp((2πi f − k) t + i phase), which like `decay` is zero for t < 0.
 
@@ -94,6 +97,7 @@ def _smooth_decay(u: Array, rate: Array, sigma: Array) -> Array:
 
 
 @partial(_smooth_decay.defjvp, symbolic_zeros=True)
+@with_own_settings
 def _smooth_decay_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Three partial derivatives, so that each direction of a Jacobian costs three products."""
     u, rate, sigma = primals
@@ -129,7 +133,7 @@ def _expm1(x: Array) -> Array:
     return jnp.expm1(x)
 
 
-_expm1.defjvps(lambda dx, _, x: dx * jnp.exp(x))
+_expm1.defjvp(lambda x, dx: (_expm1(*x), dx[0] * jnp.exp(*x)))
 
 
 @jax.jit

@@ -1,17 +1,22 @@
 """exp(K u) c for many times u, by matrix products alone.
 
 Each time is a whole number of steps and a remainder. The remainder takes a Taylor series, and each
-binary digit of the number takes one of the repeated squares of exp(K step).
+block of binary digits of the number takes one matrix from a table, which is made from the repeated
+squares of exp(K step).
 """
 
-from functools import partial
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-_TERMS = 15  # of the series, for ‖K step‖ ≤ 1/2
+from varpro_jax._jax.settings import with_own_settings
+
+TERMS = 15  # of the series, for ‖K step‖ ≤ 1/2
 _BLOCKS, _BITS = 12, 5  # digits are taken in blocks, and a block that no time needs is skipped
 _PLACES = 2.0 ** np.arange(_BLOCKS * _BITS)
 
@@ -31,7 +36,7 @@ def exponential(matrix: Array, longest: Array) -> Exponential:
     def next_term(term: Array, d: Array) -> tuple[Array, Array]:
         return product(step / d * matrix, term), term
 
-    _, terms = lax.scan(next_term, identity, jnp.arange(1, _TERMS + 1, dtype=matrix.dtype))
+    _, terms = lax.scan(next_term, identity, jnp.arange(1, TERMS + 1, dtype=matrix.dtype))
     change = terms[1:].sum(0)
 
     def next_power(pair: tuple[Array, Array], needed: Array) -> tuple[tuple[Array, Array], Array]:
@@ -56,28 +61,77 @@ def _square(power: Array, excess: Array) -> tuple[Array, Array]:
     return jnp.where(slow, 1 + excess, product(power, power)), excess
 
 
+def _rows(table: Array, index: Array) -> Array:
+    return jnp.take(table, index, axis=0, mode="clip")
+
+
+@jax.custom_jvp
+def series(table: Array, cell: Array, x: Array) -> Array:
+    """Σ table[d, cell] xᵈ as (n, p), for a table (terms, cells, p) and a cell for each x.
+
+    Its derivative is two more such series, each of which XLA sums in one pass over the points.
+    """
+    total = _rows(table[-1], cell)
+    for terms in table[-2::-1]:
+        total = total * x[:, None] + _rows(terms, cell)
+    return total
+
+
+@partial(series.defjvp, symbolic_zeros=True)
+@with_own_settings
+def _series_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (table, cell, x), (d_table, _, dx) = primals, tangents
+    changes = []
+    if type(d_table) is not SymbolicZero:
+        changes.append(series(d_table, cell, x))
+    if type(dx) is not SymbolicZero:
+        orders = np.arange(1, len(table), dtype=x.dtype)[:, None, None]
+        changes.append(series(orders * table[1:], cell, x) * dx[:, None])
+    return series(table, cell, x), reduce(jnp.add, changes)
+
+
+def in_steps(flow: Exponential, u: Array) -> tuple[Array, Array]:
+    """The whole steps in each time u ≥ 0, and the fraction of a step that remains."""
+    steps = jnp.floor(lax.stop_gradient(u) / flow[0])
+    return steps, u / flow[0] - steps
+
+
+def first_step(flow: Exponential, initial: Array) -> Array:
+    """The table (terms, 1, p) of exp(K u) @ initial as a `series` in the fraction of a step."""
+    return product(flow[1], initial)[:, None]
+
+
+def advance(flow: Exponential, steps: Array, amounts: Array) -> Array:
+    """Each row of the amounts (n, p) after its whole steps. It is NaN if the digits run out."""
+    powers = flow[2]
+    most, size = jnp.nanmax(steps, initial=0), amounts.shape[1]
+    identities = jnp.broadcast_to(jnp.eye(size, dtype=steps.dtype), (2**_BITS, size, size))
+    bits = (np.arange(2**_BITS) >> np.arange(_BITS)[:, None]) % 2 == 1
+
+    def apply_block(amounts: Array, place: Array, squares: Array) -> Array:
+        def apply_bit(matrices: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+            is_set, square = own
+            return jnp.where(is_set[:, None, None], product(square, matrices), matrices), None
+
+        # Matrices that no time needs could overflow, if the amounts grow.
+        is_needed = jnp.arange(2**_BITS, dtype=steps.dtype) * place <= most
+        matrices, _ = lax.scan(apply_bit, identities, (bits & is_needed, squares))
+        above = jnp.floor(steps / (2**_BITS * place))
+        digit = (jnp.floor(steps / place) - 2**_BITS * above).astype(np.int32)
+        columns = [_rows(matrices[:, :, i], digit) * amounts[:, i, None] for i in range(size)]
+        return reduce(jnp.add, columns)
+
+    @jax.checkpoint  # or reverse mode would store the matrices of every time and block
+    def if_needed(amounts: Array, block: tuple[Array, Array]) -> tuple[Array, None]:
+        return lax.cond(block[0] <= most, apply_block, lambda own, *_: own, amounts, *block), None
+
+    blocks = _PLACES[::_BITS].astype(steps.dtype), powers.reshape(_BLOCKS, _BITS, size, size)
+    amounts, _ = lax.scan(if_needed, amounts, blocks)
+    return jnp.where(steps[:, None] >= 2 * _PLACES[-1].item(), jnp.nan, amounts)
+
+
 def evolve(flow: Exponential, u: Array, initial: Array) -> Array:
-    """exp(K u) @ initial as (n, p), for u ≥ 0 of shape (n,). It is NaN if the digits run out."""
-    step, terms, powers = flow
-    steps = jnp.floor(lax.stop_gradient(u) / step)[:, None]
-    remainder = u[:, None] / step - steps
-    amounts = jnp.polyval(product(terms, initial)[::-1], remainder, unroll=1)
-    most = jnp.nanmax(steps, initial=0)
-
-    def apply_digit(amounts: Array, digit: tuple[Array, Array]) -> tuple[Array, None]:
-        place, power = digit
-        odd = jnp.floor(steps / place) > 2 * jnp.floor(steps / (2 * place))
-        return jnp.where(odd, product(amounts, power.T), amounts), None
-
-    @jax.checkpoint  # or reverse mode would store the amounts for every digit
-    def apply_block(amounts: Array, digits: tuple[Array, Array]) -> tuple[Array, None]:
-        needed = digits[0][0] <= most
-        amounts = lax.cond(
-            needed, lambda: lax.scan(apply_digit, amounts, digits)[0], lambda: amounts
-        )
-        return amounts, None
-
-    places = _PLACES.astype(u.dtype).reshape(_BLOCKS, _BITS)
-    powers = powers.reshape(_BLOCKS, _BITS, *powers.shape[1:])
-    amounts, _ = lax.scan(apply_block, amounts, (places, powers))
-    return jnp.where(steps >= 2 * _PLACES[-1].item(), jnp.nan, amounts)
+    """exp(K u) @ initial as (n, p), for u ≥ 0 of shape (n,)."""
+    steps, fraction = in_steps(flow, u)
+    terms = first_step(flow, initial)[::-1, 0]
+    return advance(flow, steps, jnp.polyval(terms, fraction[:, None], unroll=1))

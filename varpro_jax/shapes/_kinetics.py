@@ -7,7 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from varpro_jax.shapes._exponential import Exponential, evolve, exponential, product
+from varpro_jax._jax.settings import with_own_settings
+from varpro_jax.shapes._exponential import (
+    TERMS,
+    Exponential,
+    advance,
+    evolve,
+    exponential,
+    first_step,
+    in_steps,
+    product,
+    series,
+)
 from varpro_jax.shapes._inputs import (
     Values,
     as_reals,
@@ -18,9 +29,10 @@ from varpro_jax.shapes._inputs import (
 from varpro_jax.shapes._special import normal_density
 
 _PULSE = 9  # deviations on each side, beyond which less than 1e-18 of the pulse arrives
-_CELL, _CELL_TERMS = 0.25, 14  # the width in deviations and the length of series within the pulse
+_CELL = 0.25  # deviations, the width of each series within the pulse
 
 
+@with_own_settings
 def kinetics(
     t: Values, rate_matrix: Values, initial: Values, center: Values = 0.0, sigma: Values = 0.0
 ) -> Array:
@@ -119,17 +131,14 @@ def _after_pulse(u: Array, matrix: Array, initial: Array, sigma: Array) -> Array
     before, after = u < -edge, u >= edge
     z = jnp.where(before | after, 0, u) / divisor
     cell = jnp.round(z / _CELL)
-    row = cell.astype(int) + round(_PULSE / _CELL)
-    offset = (z - _CELL * cell)[:, None]
+    steps, fraction = in_steps(flow, jnp.where(after, u - edge, 0))
 
-    # Gathering one term at a time keeps the memory at that of the result.
-    def horner(total: Array, terms: Array) -> tuple[Array, None]:
-        return total * offset + jnp.take(terms, row, axis=0, mode="clip"), None
-
-    zeros = jnp.zeros((len(u), len(initial)), u.dtype)
-    during, _ = lax.scan(horner, zeros, table, reverse=True)
-    free = evolve(flow, jnp.where(after, u - edge, 0), table[0, -1])
-    return jnp.where(after[:, None], free, jnp.where(before[:, None], 0, during))
+    # The first step of free decay is one more cell, so each time sums one series and not two.
+    free = table.shape[1]
+    table = jnp.concatenate([table, first_step(flow, table[0, -1])], axis=1)
+    row = jnp.where(after, free, cell.astype(np.int32) + round(_PULSE / _CELL))
+    amounts = series(table, row, jnp.where(after, fraction, z - _CELL * cell))
+    return jnp.where(before[:, None], 0, advance(flow, steps, amounts))
 
 
 def _quadrature() -> tuple[np.ndarray, np.ndarray]:
@@ -152,11 +161,11 @@ def _pulse_table(flow: Exponential, initial: Array, unit: Array, width: Array) -
     x = cells[:, None] - ages
 
     # Hermite's recurrence gives g⁽ᵈ⁾(x) / d!.
-    def advance(pair: tuple[Array, Array], d: Array) -> tuple[tuple[Array, Array], Array]:
+    def next_order(pair: tuple[Array, Array], d: Array) -> tuple[tuple[Array, Array], Array]:
         previous, current = pair
         following = -(x * current + previous) / (d * width**2)
         return (current, following), product(current, amounts)
 
-    orders = jnp.arange(1, _CELL_TERMS + 1, dtype=unit.dtype)
+    orders = jnp.arange(1, TERMS + 1, dtype=unit.dtype)
     pulse = normal_density(x / width) / width
-    return lax.scan(advance, (jnp.zeros_like(x), pulse), orders)[1]
+    return lax.scan(next_order, (jnp.zeros_like(x), pulse), orders)[1]

@@ -8,10 +8,19 @@ import jax.scipy.special
 import numpy as np
 from jax import Array, lax
 
+from varpro_jax._jax.settings import with_own_settings
 from varpro_jax.shapes._inputs import Values, as_columns, known
-from varpro_jax.shapes._special import divide, normal_density, standardize, voigt_core, voigt_wing
+from varpro_jax.shapes._special import (
+    by_partials,
+    divide,
+    normal_density,
+    standardize,
+    voigt_core,
+    voigt_wing,
+)
 
 
+@with_own_settings
 def gaussian(t: Values, center: Values, sigma: Values) -> Array:
     """The Gaussian peak of unit area, exp(−u² / 2σ²) / (σ √(2π)), where u = t − center.
 
@@ -28,6 +37,7 @@ def gaussian(t: Values, center: Values, sigma: Values) -> Array:
     return _gaussian(*arrays)
 
 
+@with_own_settings
 def lorentzian(t: Values, center: Values, gamma: Values) -> Array:
     """The Lorentzian peak of unit area, γ / (π (u² + γ²)), where u = t − center.
 
@@ -43,6 +53,7 @@ def lorentzian(t: Values, center: Values, gamma: Values) -> Array:
     return _lorentzian(*arrays)
 
 
+@with_own_settings
 def voigt(t: Values, center: Values, sigma: Values, gamma: Values) -> Array:
     """The Voigt peak of unit area, Re w((t − center + iγ) / (σ √2)) / (σ √(2π)).
 
@@ -59,6 +70,7 @@ def voigt(t: Values, center: Values, sigma: Values, gamma: Values) -> Array:
     return _voigt(*arrays)
 
 
+@with_own_settings
 def pseudo_voigt(t: Values, center: Values, fwhm: Values, fraction: Values) -> Array:
     """The peak of unit area η L + (1 − η) G, where η is `fraction`.
 
@@ -74,6 +86,7 @@ def pseudo_voigt(t: Values, center: Values, fwhm: Values, fraction: Values) -> A
     return _pseudo_voigt(*arrays)
 
 
+@with_own_settings
 def step(t: Values, center: Values, sigma: Values) -> Array:
     """The smooth step Φ((t − center) / σ) from 0 to 1, which is the integral of `gaussian`.
 
@@ -108,6 +121,7 @@ def _lorentzian(t: Array, center: Array, gamma: Array) -> Array:
 
 
 @jax.jit
+@by_partials
 def _voigt(t: Array, center: Array, sigma: Array, gamma: Array) -> Array:
     u, sigma, gamma = t - center, jnp.abs(sigma), jnp.abs(gamma)
     precision = jnp.finfo(u.dtype)

@@ -6,7 +6,9 @@ not chosen gets harmless arguments, because reverse mode would turn its infiniti
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,12 @@ import numpy as np
 import scipy.fft
 import scipy.special
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from numpy.polynomial import chebyshev
 from numpy.polynomial.polynomial import polyder, polymul, polysub
+
+from varpro_jax._jax.derivatives import value_and_jacobian
+from varpro_jax._jax.settings import with_own_settings
 
 _REACH = 40.0  # deviations, beyond which a Gaussian underflows even in float64
 
@@ -28,12 +34,41 @@ def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 @polynomial.defjvp
+@with_own_settings
 def _polynomial_jvp(
     coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
     slopes = tuple(polyder(coefficients).tolist())
     return polynomial(coefficients, x), polynomial(slopes, x) * dx
+
+
+def by_partials(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The same elementwise function, differentiated by way of its partial derivatives.
+
+    Forward mode takes every direction of a Jacobian through every operation, and p peaks have 3p
+    directions. The partial derivatives do not depend on the direction, so they are formed once,
+    and each direction then costs a product for each argument.
+    """
+
+    @with_own_settings
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        moving = [i for i, own in enumerate(tangents) if type(own) is not SymbolicZero]
+
+        def shifted(steps: Array) -> Array:
+            each = dict(zip(moving, steps, strict=True))
+            return function(*(v + each[i] if i in each else v for i, v in enumerate(primals)))
+
+        value, partials = value_and_jacobian(shifted, jnp.zeros(len(moving), primals[0].dtype))
+        # XLA stores a quotient, where it would repeat all that work for each direction. It must
+        # not see that the divisor is one.
+        one = lax.stop_gradient(jnp.where(jnp.isnan(value), value, 1))
+        changes = [own / one * tangents[i] for own, i in zip(partials, moving, strict=True)]
+        return value, reduce(jnp.add, changes)
+
+    with_rule = jax.custom_jvp(function)
+    with_rule.defjvp(rule, symbolic_zeros=True)
+    return with_rule
 
 
 def normal_density(z: Array) -> Array:
@@ -94,12 +129,16 @@ def voigt_core(x: Array, g: Array) -> Array:
     This is the trapezoid rule for the convolution, plus the residue at the Lorentzian's pole. The
     nodes straddle the pole. Their terms are positive, so tiny values keep their relative accuracy.
     """
-    nodes = _NODES.astype(x.dtype)
     cell = jnp.round(x / _SPACING)
-    position = (x - _SPACING * cell)[..., None] + _SPACING * nodes
-    distance = _SPACING * (nodes - cell[..., None])
-    terms = normal_density(position) / (distance**2 + g[..., None] ** 2)
-    trapezoid = _SPACING / math.pi * g * terms.sum(-1)
+    offset = x - _SPACING * cell
+
+    # A loop keeps the arrays in the cache, where an axis for the nodes would not.
+    def add_node(total: Array, node: Array) -> tuple[Array, None]:
+        distance = _SPACING * (node - cell)
+        return total + normal_density(offset + _SPACING * node) / (distance**2 + g**2), None
+
+    total, _ = lax.scan(add_node, 0 * (x + g), _NODES.astype(x.dtype))
+    trapezoid = _SPACING / math.pi * g * total
     damping = 2 * math.pi / _SPACING * g
     residue = jnp.exp((g * g - x * x) / 2 - damping) * jnp.cos(x * g) / (1 + jnp.exp(-damping))
     return trapezoid + math.sqrt(2 / math.pi) * residue
