@@ -126,8 +126,8 @@ def both_noisy(seed: int) -> str:
 
     rng = np.random.default_rng(seed)
     name = str(rng.choice(list(_CURVES)))
-    curve, truth = _CURVES[name]
-    truth = truth * rng.uniform(0.5, 1.5, len(truth))
+    curve, typical = _CURVES[name]
+    truth = np.array(typical) * rng.uniform(0.5, 1.5, len(typical))
     start = truth * rng.uniform(0.75, 1.3, len(truth))
     if name == "line":
         truth, start = truth * rng.choice([-1, 1], 2), np.ones(2)
@@ -135,10 +135,10 @@ def both_noisy(seed: int) -> str:
     points = np.c_[t, curve(np, t, truth)] + sigma * rng.normal(size=(20, 2))
 
     def by_odrpack(start: np.ndarray) -> Any:
-        weights = {"weight_x": sigma[0] ** -2, "weight_y": sigma[1] ** -2}
-        options = {"diff_scheme": "central", "sstol": 1e-13, "partol": 1e-13, "maxit": 200}
+        weights: Any = {"weight_x": sigma[0] ** -2, "weight_y": sigma[1] ** -2}
+        options: Any = {"diff_scheme": "central", "sstol": 1e-13, "partol": 1e-13, "maxit": 200}
         return odrpack.odr_fit(
-            lambda t, p: curve(np, t, p), *points.T.copy(), start, **weights, **options
+            lambda t, p: curve(np, t, p), points[:, 0], points[:, 1], start, **weights, **options
         )
 
     model = vp.Implicit(lambda p, point, _: point[1] - curve(jnp, point[0], p))

@@ -9,7 +9,7 @@ import scipy.special
 
 from varpro_jax._data import Dataset, per_dataset
 from varpro_jax._fit.result import Fit
-from varpro_jax._jax.inputs import leaf_names, spread
+from varpro_jax._jax.inputs import flatten, leaf_names, spread
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._noise.base import Noise
@@ -81,14 +81,14 @@ class _Dataset(NamedTuple):
 def _datasets(fit: Fit) -> list[_Dataset]:
     _require_one(fit)
     y = fit.residual
-    residuals = [np.asarray(own) for own in jax.tree.leaves(y)]
+    residuals: list[Any] = [np.asarray(own) for own in jax.tree.leaves(y)]
     if any(own.ndim not in (1, 2) or np.iscomplexobj(own) for own in residuals):
         raise ValueError("This plot needs real y, of shape (n,) or (n, s).")
     names = leaf_names(y, "y")
     with on_host():
         bare = [Dataset(own, None, name) for own, name in zip(residuals, names, strict=True)]
         weights = per_dataset(fit._inputs.objective.weights, y, bare, "weights")
-    models, structure = jax.tree.flatten(fit.noise, is_noise)
+    models, structure = flatten(fit.noise, is_noise)
     noises = [models[i] for i in spread(structure.unflatten(range(len(models))), y, "noise", "y")]
     each = zip(names, jax.tree.leaves(fit.prediction), residuals, weights, noises, strict=True)
     return [
@@ -208,7 +208,7 @@ def global_fit(
         _draw_spectra(right, spectra[i], places[i], labels[i])
         for ax, title in zip(grid[i], titles, strict=True):
             ax.set_title(title if count == 1 else f"{title}, {dataset.name}".replace("$", r"\$"))
-    return jax.tree.structure(y).unflatten(map(tuple, grid))
+    return flatten(y)[1].unflatten(map(tuple, grid))
 
 
 def _for_each(value: Any, y: Any, name: str) -> list[Any]:
@@ -221,8 +221,8 @@ def _is_vector(value: Any) -> bool:
 
 
 def _args_for_each(fit: Fit) -> list[Any]:
-    args, structure = fit._inputs.objective.args, jax.tree.structure(fit.residual)
-    is_like_y = jax.tree.structure(args) == structure
+    args, structure = fit._inputs.objective.args, flatten(fit.residual)[1]
+    is_like_y = flatten(args)[1] == structure
     return jax.tree.leaves(args) if is_like_y else [args] * structure.num_leaves
 
 

@@ -21,7 +21,7 @@ _PERCENTS = (5, 25, 50, 75, 95)
 
 
 def _with_errors(estimates: Estimates) -> dict[str, np.ndarray]:
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for i, (value, error) in enumerate(zip(estimates.values.T, estimates.errors.T, strict=True)):
         name = estimates.names[i]
         found |= {name: value, f"{name} stderr": error}

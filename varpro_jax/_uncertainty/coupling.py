@@ -23,7 +23,7 @@ def with_noise_directions(at: Linearized, root: Directions) -> Directions:
 
     def followed(score: Arrays) -> tuple[Array, Array, Array]:
         shifted = [
-            mean if s is None else mean + s / positive_or(metric.weights**2, 1)
+            mean if s is None else mean + s / positive_or(xp.square(metric.weights), 1)
             for mean, s, metric in zip(at.prediction, score, at.metrics, strict=True)
         ]
         moved = at.linear.project(at.features, shifted, at.metrics, at.theta.coef)

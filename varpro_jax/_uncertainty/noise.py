@@ -57,7 +57,8 @@ def noise_errors(at: AtSolution, explained: Callable[[Curvature], Any] = lambda 
 
 
 def _filled(noise: Noise, by_name: dict[str, Array]) -> Noise:
-    attributes, structure = jax.tree.flatten_with_path(noise, lambda node: node is not noise)
+    flat: Any = jax.tree.flatten_with_path(noise, lambda node: node is not noise)
+    attributes, structure = flat
     return structure.unflatten(by_name.get(path[0].name) for path, _ in attributes)
 
 
@@ -118,5 +119,5 @@ def _by_delta_method(
     errors = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
     layout = Coordinates.of(estimates(v), v.dtype)
     remaining = iter(layout.unravel(xp.where(is_open, np.inf, errors)))
-    structure = jax.tree.structure(_reported(given, v))
+    structure: Any = jax.tree.structure(_reported(given, v))
     return structure.unflatten(next(remaining) if moves else None for moves in is_estimate)

@@ -31,6 +31,8 @@ class Statistics(NamedTuple):
     parameters: Array  # of the model and the noise
     noise_parameters: Any
     deviance: Array
+    is_chi_square: bool  # whether the deviance is a sum of squares
+    depends_on_prediction: bool  # as the noise of counts does
     whitened: list[Array | None]  # the residuals of each dataset whose rows count as independent
 
 
@@ -64,6 +66,8 @@ def statistics(fitted: Fitted) -> Statistics:
         parameters=count + likelihood.parameter_count(),
         noise_parameters=likelihood.parameter_count(),
         deviance=likelihood.deviance(at.residual, at.theta.noise),
+        is_chi_square=likelihood.is_constant,
+        depends_on_prediction=likelihood.depends_on_prediction,
         whitened=whitened,
     )
 

@@ -13,10 +13,7 @@ from varpro_jax._jax.inputs import PyTree, is_numeric
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._jax.running import is_host_only, run
 from varpro_jax._labels import names_of
-from varpro_jax._noise.correlated import Correlated
-from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import is_noise
-from varpro_jax._noise.poisson import Poisson
 from varpro_jax._noise.student_t import StudentT
 from varpro_jax._optimize.status import Status, describe_runaway
 from varpro_jax._problem.weight_search import Ending
@@ -82,7 +79,7 @@ def _noise_lines(noise: PyTree) -> list[str]:
     for path, model in jax.tree_util.tree_leaves_with_path(noise, is_leaf=is_noise):
         values = []
         for field in dataclasses.fields(model):
-            value = getattr(model, field.name) if field.repr else None
+            value: Any = getattr(model, field.name) if field.repr else None
             if is_numeric(value) and jnp.issubdtype(jnp.result_type(value), jnp.inexact):
                 entries = [f"{entry:.4g}" for entry in np.ravel(value)[:MOST_LISTED]]
                 if (names := names_of(model)) and np.shape(value) == (len(names),):
@@ -174,7 +171,7 @@ def _report(fit: Any, stats: Statistics) -> Report:
     ]
     notes = [
         *_noise_lines(fit.noise),
-        *_floor_lines(fit),
+        *_floor_lines(fit, stats),
         *_figures(fit, stats),
         *_penalty_lines(fit, stats),
         *_error_lines(fit, names, stats),
@@ -188,10 +185,10 @@ def _report(fit: Any, stats: Statistics) -> Report:
     return Report(" ".join(filter(None, sentences)), _table(fit, names, stats), notes)
 
 
-def _floor_lines(fit: Any) -> list[str]:
+def _floor_lines(fit: Any, stats: Statistics) -> list[str]:
     if not fit.noise_at_floor:
         return []
-    if any(isinstance(model, Poisson) for model in jax.tree.leaves(fit.noise, is_noise)):
+    if stats.depends_on_prediction:
         return [
             "  The model predicts nothing in a bin that has counts, so this is not the maximum of "
             "the likelihood.\n  Add a background to the model, or try another start."
@@ -213,9 +210,7 @@ def _figures(fit: Any, stats: Statistics) -> list[str]:
         line += f", {stats.parameters:.4g} parameters, AIC {aic:.7g}"
     if stats.noise_parameters:  # the noise was made to match the residuals, so they test nothing
         return [line]
-    models = jax.tree.leaves(fit.noise, is_noise)
-    is_gaussian = all(isinstance(model, Gaussian | Correlated) for model in models)
-    misfit = f"{'chi-square' if is_gaussian else 'deviance'} {stats.deviance:.7g}"
+    misfit = f"{'chi-square' if stats.is_chi_square else 'deviance'} {stats.deviance:.7g}"
     spare = stats.points - stats.parameters
     return [line, misfit + (f" on {spare:.7g} degrees of freedom" if np.isfinite(spare) else "")]
 
