@@ -60,8 +60,6 @@ def rank_tolerance(problem: Any) -> Any:
 
     That is where a quarter of the model's digits are left, or where the noise of differences lies.
     """
-    if not hasattr(problem.forward, "precision"):
-        return epsilon(problem.coordinates.unit) ** 0.75
     return xp.maximum(problem.forward.precision**0.75, problem.forward.slope_precision)
 
 

@@ -10,6 +10,7 @@ with covariance M, which is block diagonal. So the joint covariance is
 and its diagonal costs time and memory linear in the number of coefficients.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +52,9 @@ class Posterior(Linearized):
 
     def __init__(self, fitted: Fitted, edge_weight: float | None = None) -> None:
         super().__init__(fitted, edge_weight)
+        self.rank_tolerance = rank_tolerance(self.problem)
+        # The share of a null direction that counts as more than the Jacobian's noise.
+        self.null_tolerance = xp.maximum(epsilon(self.x) ** 0.35, self.rank_tolerance**0.5)
         factor = self._factor(self.precision)
         self.parameter_count = self._parameter_count(factor.leverage)
         self.is_studentized = self.likelihood.estimates_variance
@@ -75,7 +79,7 @@ class Posterior(Linearized):
             _, prior = traced_jacobian(self.problem.prior, self.x)
             prior = prior * xp.sqrt(precision) if self.problem.prior.is_relative else prior
             rows, raw = (xp.concatenate([own, prior], axis=1) for own in (rows, raw))
-        found = span(rows, raw, self.along, rank_tolerance(self.problem))
+        found = span(rows, raw, self.along, self.rank_tolerance)
         # Noise in the Jacobian leaks a little of each null direction into every other entry.
         least = self.null_tolerance * xp.sum(xp.abs(found.units), axis=0)
         nulls = frozen(xp.where(xp.abs(found.nulls) > least, found.nulls, 0))
@@ -84,11 +88,6 @@ class Posterior(Linearized):
             shares = shares * (1 - penalty_rows(self.projection))[:, None]
         undetermined = Directions(nulls, self.following(nulls * self.has_effect))
         return Factor(found.steps, undetermined, xp.sum(shares), found.is_ill_conditioned)
-
-    @property
-    def null_tolerance(self) -> Any:
-        """The share of a null direction that counts as more than the Jacobian's noise."""
-        return xp.maximum(epsilon(self.x) ** 0.35, rank_tolerance(self.problem) ** 0.5)
 
     def _parameter_count(self, leverage: Array) -> Array:
         if self.problem.prior is None and not self.linear.has_penalty:
@@ -155,9 +154,10 @@ class Posterior(Linearized):
 
     def x_errors(self) -> Array:
         errors = self.deviation(self.shared.x, self.nulls.x)
-        is_open = xp.any(self.nulls.x != 0, axis=0) | self._is_unresolved() | self.runs_away
+        is_open = xp.any(self.nulls.x != 0, axis=0) | self._is_unresolved | self.runs_away
         return xp.where(is_open & self.has_errors, np.inf, errors * self.problem.coordinates.unit)
 
+    @functools.cached_property
     def _is_unresolved(self) -> Array:
         """The entries that a solver left short of the minimum, by more than their errors allow.
 
@@ -173,7 +173,7 @@ class Posterior(Linearized):
         errors = self.deviation(xp.concatenate([self.shared.coef, self.own]), self.nulls.coef)
         is_open = xp.any(self.nulls.coef[len(self.factor.nulls.x) :] != 0, axis=0)
         if self.theta.coef:
-            is_open = is_open | xp.any(self._is_unresolved())
+            is_open = is_open | xp.any(self._is_unresolved)
         return xp.where(is_open & self.has_errors, np.inf, errors)
 
     def noise_errors(self) -> PyTree:

@@ -224,7 +224,7 @@ class Linearized(AtSolution):
         and the ratio of the two would pass for a standard error. Only a fit that is exact is
         judged, since elsewhere an amplitude is as large as the noise.
         """
-        precision = getattr(self.problem.forward, "precision", epsilon(self.x))
+        precision = self.problem.forward.precision
         slopes, size, misfit = self._sizes
         is_exact = misfit <= 32 * precision * size
         effects = slopes * xp.maximum(xp.abs(frozen(self.x)), 1)  # over its size, or its start's
