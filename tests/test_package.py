@@ -11,6 +11,7 @@ LAYERS = {
     "seismic": 2,
     "shapes": 0,
     "_reduce": 3,
+    "_marginal": 4,
     "_models": 4,
     "_noise": 4,
     "_problem": 5,

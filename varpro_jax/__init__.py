@@ -7,6 +7,7 @@ from varpro_jax._fit.many import fit_many
 from varpro_jax._fit.multistart import multistart
 from varpro_jax._fit.result import Fit
 from varpro_jax._jax.memory import memory_limit
+from varpro_jax._marginal import marginalize
 from varpro_jax._models.calibrated import Calibrated
 from varpro_jax._models.diagnostics import check_adjoint, check_gradient
 from varpro_jax._models.external import external
@@ -35,6 +36,7 @@ from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import ConvergenceWarning, Status
 from varpro_jax._optimize.subspace import Subspace
+from varpro_jax._problem.groups.marks import Local, Random
 from varpro_jax._problem.implicit import Implicit
 from varpro_jax._problem.objective import objective
 from varpro_jax._problem.prior import Prior
@@ -57,6 +59,7 @@ __all__ = [
     "L1Ball",
     "Laplace",
     "LevenbergMarquardt",
+    "Local",
     "Newton",
     "Noise",
     "Optax",
@@ -66,6 +69,7 @@ __all__ = [
     "ProjectedGradient",
     "ProjectedQuasiNewton",
     "Projection",
+    "Random",
     "Separable",
     "Simplex",
     "Solution",
@@ -80,6 +84,7 @@ __all__ = [
     "fit",
     "fit_many",
     "iterate",
+    "marginalize",
     "memory_limit",
     "minimize",
     "multistart",

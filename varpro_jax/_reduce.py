@@ -88,7 +88,7 @@ class _AtFixedX(Node):
         return self.joint(self.x, theta)
 
 
-class _ReducedProblem(NestedProblem):
+class ReducedProblem(NestedProblem):
     """min over θ of joint(x, θ), by a solver or by the user's `argmin`."""
 
     joint: Callable[[Array, Array], Array]
@@ -234,7 +234,7 @@ def _theta(source: Source) -> tuple[PyTree, Array]:
     return at.with_status(problem.reported_theta(x, theta), ok & holds)
 
 
-class _Reduction(Reduced):
+class Reduction(Reduced):
     g: Callable[..., Any]
     theta0: PyTree
     solver: Solver | None
@@ -244,7 +244,7 @@ class _Reduction(Reduced):
     def dtype(self, x: PyTree) -> Any:
         return real_dtype(x, self.theta0)
 
-    def problem(self, coordinates: Coordinates, args: PyTree) -> _ReducedProblem:
+    def problem(self, coordinates: Coordinates, args: PyTree) -> ReducedProblem:
         example, argmin, solver = coordinates.unit, None, self.solver
 
         def find(given: Any, z: Array) -> PyTree:
@@ -269,7 +269,7 @@ class _Reduction(Reduced):
         if solver is not None:
             inner_problem = ScalarProblem(inner, _AtFixedX(traced, example))
             solver = Task.of(inner_problem, region, solver, start).solver
-        return _ReducedProblem(coordinates, traced, inner, region, start, solver, argmin)
+        return ReducedProblem(coordinates, traced, inner, region, start, solver, argmin)
 
 
 class _Flattened(Node):
@@ -317,4 +317,4 @@ def reduce(
     elif solver is None:
         is_box = constraint is None or isinstance(constraint, Box)
         solver = Newton() if is_box else ProjectedQuasiNewton()
-    return _Reduction(as_function(g), as_floats(theta0), solver, constraint, as_function(argmin))
+    return Reduction(as_function(g), as_floats(theta0), solver, constraint, as_function(argmin))

@@ -171,5 +171,6 @@ def _loaded(fit: Any) -> Packed:
 
 def _outputs(fitted: Fitted) -> Any:
     at = AtSolution(fitted)
-    everywhere = at.problem.final_features(at.x, at.theta)
-    return at.problem.outputs(at.x, at.problem.masked(everywhere), everywhere, at.theta)
+    problem, theta = at.solved_problem, at.solved_theta
+    everywhere = problem.final_features(at.x, theta)
+    return problem.outputs(at.x, problem.masked(everywhere), everywhere, theta)

@@ -4,36 +4,38 @@ import contextlib
 import dataclasses
 from typing import Any
 
+import jax
+
 from varpro_jax._fit.result import Fit
-from varpro_jax._jax.inputs import PyTree, as_floats
+from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._jax.running import run, to_device
-from varpro_jax._jax.source import Built, Ready, build
+from varpro_jax._jax.sharding import on_every_device, require_mesh
+from varpro_jax._jax.source import Built, Ready, build, host_value
 from varpro_jax._jax.trees import Packed
 from varpro_jax._models.penalty import Penalty
 from varpro_jax._optimize.constraints import Constraint
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import raise_for_bad_values, raise_for_cause, report
-from varpro_jax._problem.black_box import BlackBox
-from varpro_jax._problem.estimate import Inputs, diagnose, estimate, fit_task
-from varpro_jax._problem.objective import NanPolicy, objective
+from varpro_jax._problem.estimate import Estimates, Inputs, diagnose, estimate, fit_task
+from varpro_jax._problem.groups.marks import as_start
+from varpro_jax._problem.objective import FitObjective, NanPolicy, objective
 from varpro_jax._problem.prior import Prior
 from varpro_jax._search.record import Record
 from varpro_jax._search.search import require_switch, search
 from varpro_jax._search.thinning import Sample, Thinned
 
 
-def kept_at(built: Built, x: PyTree) -> Built:
+def kept_at(built: Built, found: Estimates) -> Built:
     """A black box may change after the fit, so its value and Jacobian at x are kept."""
     if not isinstance(built.result, Ready):
         return built
     task = built.result()
-    if not isinstance(task.problem.forward, BlackBox):
+    if task.problem.forward.is_traced:
         return built
     with on_host():
-        forward = task.problem.forward.keeping(task.problem.coordinates.flatten(x))
-    problem = dataclasses.replace(task.problem, forward=forward)
+        problem = task.problem.keeping(*jax.tree.map(host_value, (found.x, found.solved.theta)))
     return Built(built.inputs, Ready(dataclasses.replace(task, problem=problem)))
 
 
@@ -46,6 +48,22 @@ def _with_best_start(inputs: Inputs) -> tuple[Inputs, Record]:
             thinned = Thinned(build(fit_task, part).source, sample)
     found = search(source, thinned)
     return inputs._replace(x0=found.x), to_device(found.record)
+
+
+def require_ungrouped(inputs: Inputs) -> None:
+    if inputs.objective.has_groups(inputs.x0):
+        raise ValueError(
+            "search=True does not take groups. Search on one typical group, and start from that."
+        )
+
+
+def _on_mesh(reduced: FitObjective, x0: PyTree, mesh: Any) -> FitObjective:
+    if mesh is None:
+        return reduced
+    require_mesh(mesh)
+    if not reduced.has_groups(x0):
+        raise ValueError("mesh shares groups between devices, and this fit has none.")
+    return dataclasses.replace(reduced, y=on_every_device(reduced.y, mesh), mesh=mesh)
 
 
 def fit(
@@ -61,6 +79,8 @@ def fit(
     nan_policy: NanPolicy = "raise",
     *,
     search: bool = False,
+    groups: Any = None,
+    mesh: jax.sharding.Mesh | None = None,
 ) -> Fit:
     """Fit y ≈ model(x, args) by maximum likelihood, with the nuisance parameters projected out.
 
@@ -89,6 +109,11 @@ def fit(
         nan_policy: "raise" refuses a NaN or masked entry in y, and "omit" deletes that point.
         search: True returns the best minimum that a search finds. x0 then gives the structure and
             one candidate, which wins a tie. The derivative is that of the final local fit.
+        groups: a label for each row of y, of any kind and in any order. The model is then written
+            for one group, and gets that group's rows of each array in `args` that is as long as y.
+            `vp.Local` and `vp.Random` mark the entries of x0 that differ between groups. If x0 has
+            such a mark and `groups` is None, each column of y is a group. Labels cannot be traced.
+        mesh: a `jax.sharding.Mesh` whose devices share the groups.
 
     It returns a `vp.Fit`, computed in the wider float type of x0 and y. Called eagerly, it raises
     ValueError for bad input and gives a `vp.ConvergenceWarning` if the solve fails. In compiled
@@ -103,13 +128,16 @@ def fit(
     >>> bool(fit.success), round(float(fit.x["k"]), 4)
     (True, 0.6931)
     """
-    reduced = objective(model, y, args, noise, weights, prior, nan_policy)
-    inputs, record = Inputs(reduced, as_floats(x0), constraint, solver), None
+    reduced = objective(model, y, args, noise, weights, prior, nan_policy, groups=groups)
+    x0 = as_start(x0)
+    inputs, record = Inputs(_on_mesh(reduced, x0, mesh), x0, constraint, solver), None
     if require_switch(search):
+        require_ungrouped(inputs)
         inputs, record = _with_best_start(inputs)
     built = build(fit_task, inputs)
     source = built.source
     raise_for_bad_values(source)
     found = run(estimate, source, before_compiling=lambda: raise_for_cause(source, Task.diagnose))
-    report(found.status, found.steps, source, lambda task: diagnose(task, found.x, found.status))
-    return Fit(*found, Packed.of(kept_at(built, found.x)), record)
+    ending = found.x, found.status, found.solved.theta
+    report(found.status, found.steps, source, lambda task: diagnose(task, *ending))
+    return Fit(*found, Packed.of(kept_at(built, found)), record)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from varpro_jax._fit.batch import Batch, Rows, all_fits, chunk_of_fits
-from varpro_jax._fit.fit import kept_at
+from varpro_jax._fit.fit import kept_at, require_ungrouped
 from varpro_jax._fit.progress import reporter
 from varpro_jax._fit.rescue import with_failures_searched
 from varpro_jax._fit.result import Fit
@@ -27,7 +27,7 @@ from varpro_jax._fit.skipping import (
 from varpro_jax._fit.splitting import ManyInputs, batch_shape, read_rows, split_inputs
 from varpro_jax._fit.stored import Receipts, Stored, checksums, left_in_place
 from varpro_jax._fit.workers import Index, adopted, default_chunk, run_in_chunks
-from varpro_jax._jax.inputs import PyTree, as_floats, is_array, is_traced
+from varpro_jax._jax.inputs import PyTree, is_array, is_traced
 from varpro_jax._jax.namespace import map_rows, on_host
 from varpro_jax._jax.running import compiled, default_platform, is_tracing
 from varpro_jax._jax.sharding import mapped_over_devices, tracing_for
@@ -39,6 +39,7 @@ from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import ConvergenceWarning, Status, raise_for_cause
 from varpro_jax._problem.estimate import Estimates, Inputs, estimate, fit_task
+from varpro_jax._problem.groups.marks import as_start
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.prior import Prior
@@ -73,7 +74,7 @@ def _black_boxes(split: ManyInputs, rows: Rows, keep_data: bool) -> tuple[Estima
     def one(row: Rows) -> Packed:
         built = build(fit_task, split.inputs_of(row))
         found = estimate(built.source)
-        return Packed.of((_kept(found, keep_data), Packed.of(kept_at(built, found.x))))
+        return Packed.of((_kept(found, keep_data), Packed.of(kept_at(built, found))))
 
     with on_host():
         return map_rows(one, rows).unpack()
@@ -201,6 +202,7 @@ def fit_many(
     progress: bool | Callable[[int, int], Any] = False,
     mesh: jax.sharding.Mesh | None = None,
     search: bool = False,
+    groups: Any = None,
 ) -> Fit:
     """`vp.fit` for each curve of a stack or pixel of an image, as one `Fit`.
 
@@ -224,6 +226,7 @@ def fit_many(
         progress: True draws a bar on standard error, and a function gets `(done, total)`.
         mesh: a `jax.sharding.Mesh` whose devices share the fits.
         search: True searches, as `vp.fit` does, for each fit that failed.
+        groups: the labels of the rows of one fit, as for `vp.fit`. All the fits share them.
 
     The other arguments are those of `vp.fit`.
 
@@ -255,9 +258,9 @@ def fit_many(
             ys = left_in_place(ys, ndim, True)
             weights = left_in_place(weights, ndim, True) if "weights" in names else weights
             args = left_in_place(args, ndim, False) if "args" in names else args
-    reduced = objective(model, ys, args, noise, weights, prior, nan_policy)
+    reduced = objective(model, ys, args, noise, weights, prior, nan_policy, groups=groups)
     Observations.require_numbers(jax.tree.map(_example, reduced.y))
-    inputs = Inputs(reduced, as_floats(x0), constraint, solver)
+    inputs = Inputs(reduced, as_start(x0), constraint, solver)
     shape = batch_shape(inputs, ["y", *names], ndim)
     if skip is not None and skip.shape != shape:
         raise ValueError(f"skip has shape {skip.shape}, but the fits in ys have shape {shape}.")
@@ -269,7 +272,8 @@ def fit_many(
             split = split_inputs(own, ["y", "x0", *names], ndim)
         return fit_batch(split, chunk_size, False, mesh, skip, keep_data)
 
-    wants_search = require_switch(search)
+    if wants_search := require_switch(search):
+        require_ungrouped(inputs)
     with tracing_for(mesh):
         split = split_inputs(inputs, ["y", *names], ndim)
     fits = fit_batch(split, chunk_size, progress, mesh, skip, keep_data)

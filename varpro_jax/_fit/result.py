@@ -13,6 +13,7 @@ from jax import Array
 
 from varpro_jax._fit.each import ask_each, with_its_data
 from varpro_jax._fit.new_args import at_args
+from varpro_jax._fit.new_groups import at_groups
 from varpro_jax._fit.pickling import reduced
 from varpro_jax._fit.stored import Receipts
 from varpro_jax._fit.tables import batch_summary, to_frame
@@ -24,12 +25,14 @@ from varpro_jax._jax.trees import Packed
 from varpro_jax._models.penalty import Penalty, with_weight
 from varpro_jax._optimize.status import succeeded
 from varpro_jax._problem.estimate import Inputs, Solved
+from varpro_jax._problem.groups.grouping import Groups
 from varpro_jax._search.record import Record
 from varpro_jax._uncertainty import errors
 from varpro_jax._uncertainty.bootstrap import Samples, bootstrap
 from varpro_jax._uncertainty.derived import Derived, derived, trace_derived
 from varpro_jax._uncertainty.errors import Errors, Interval, Parameters
 from varpro_jax._uncertainty.low_rank import low_rank_stderr
+from varpro_jax._uncertainty.population import random_effects
 from varpro_jax._uncertainty.posterior import Fitted
 from varpro_jax._uncertainty.profile import profile
 from varpro_jax._uncertainty.statistics import deviance, effective_parameters, parameter_count
@@ -128,6 +131,21 @@ class Fit(eqx.Module):
         return given if given is None or found is None else with_weight(given, found.value)
 
     @property
+    def groups(self) -> Groups | None:
+        """The groups, whose `.names` give their order in every result. None if there are none."""
+        objective, x0 = self._inputs[:2]
+        if objective.groups is not None:
+            return Groups(objective.groups.names)
+        if not objective.has_groups(x0):
+            return None
+        return Groups(tuple(range(self._solved.theta.ceiling.shape[-1])))
+
+    @property
+    def random(self) -> PyTree:
+        """Like x0, with each `vp.Random` filled in and None elsewhere. None if there is none."""
+        return self._run(random_effects) if self._solved.theta.has_effects else None
+
+    @property
     def effective_parameters(self) -> Array:
         """The trace of the hat matrix ∂prediction/∂y, for the model linearised at the estimate.
 
@@ -191,14 +209,25 @@ class Fit(eqx.Module):
         return self._each(lambda _, fitted: run(algorithm, fitted, *options, solves=solves))
 
     @_in_own_precision
-    def predict(self, args: PyTree = None) -> PyTree:
+    def _at_points(self, args: PyTree, groups: Any, *question: Any) -> Any:
+        if self.groups is not None:
+            return at_groups(self, as_args(args), groups, *question)
+        if groups is not None:
+            raise ValueError("groups= needs a fit that was made with groups.")
+        return at_args(self, as_args(args), *question)
+
+    def predict(self, args: PyTree = None, *, groups: Any = None) -> PyTree:
         """The fitted model at new `args`. None means those of the fit.
+
+        In a fit with groups, `groups` is one of their names, or a name for each new point. Without
+        it, new `args` give the population's curve, which has no random effects. If the columns of y
+        have parameters of their own, they give a curve for each column.
 
         >>> line = vp.fit(lambda slope, t: slope * t, 1.0, [2.0, 4.0, 6.0], [1.0, 2.0, 3.0])
         >>> line.predict([10.0, 20.0]).round(4).tolist()
         [20.0, 40.0]
         """
-        return at_args(self, as_args(args), errors.predict)
+        return self._at_points(args, groups, errors.predict)
 
     def stderr(self, rank: int | None = None, seed: int = 0) -> Errors:
         """Standard errors, as `.x` and `.coef`: the roots of the diagonal of `covariance`.
@@ -283,19 +312,21 @@ class Fit(eqx.Module):
         level: float = 0.95,
         kind: Literal["confidence", "prediction"] = "confidence",
         sigma: PyTree = None,
+        *,
+        groups: Any = None,
     ) -> Interval:
-        """A pointwise band `(lower, upper)` around `predict(args)`, by the delta method.
+        """A pointwise band `(lower, upper)` around `predict(args, groups=groups)`.
 
-        A confidence band holds the true curve, and a prediction band a new observation. Where the
-        noise differs from point to point, the latter needs `sigma`, its standard deviation at the
-        new points.
+        It comes from the delta method. A confidence band holds the true curve, and a prediction
+        band a new observation. Where the noise differs from point to point, the latter needs
+        `sigma`, its standard deviation at the new points.
         """
         if kind not in ("confidence", "prediction"):
             raise ValueError(f"kind must be 'confidence' or 'prediction', got {kind!r}.")
         if sigma is not None and kind == "confidence":
             raise ValueError("sigma belongs to a band of kind='prediction'.")
         options = _level(level), kind == "prediction", as_floats(sigma)
-        return at_args(self, as_args(args), errors.band, *options)
+        return self._at_points(args, groups, errors.band, *options)
 
     def bootstrap(self, samples: int = 200, seed: int = 0) -> Samples:
         """Refits to resampled data: `.x`, `.coef` and `.success`, with a new first axis.

@@ -12,8 +12,12 @@ from varpro_jax._uncertainty.names import (
     Names,
     columns,
     listed,
+    model_parts,
     noise_estimates,
+    spread_estimates,
 )
+from varpro_jax._uncertainty.population import posterior_of
+from varpro_jax._uncertainty.solution import Fitted
 from varpro_jax._uncertainty.statistics import MOST_ROWS, statistics
 from varpro_jax._uncertainty.summary import Report, runaway_signs
 
@@ -28,18 +32,27 @@ def _with_errors(estimates: Estimates) -> dict[str, np.ndarray]:
     return found
 
 
-def _estimates(fit: Any) -> tuple[Estimates, Estimates]:
-    """Those of the model, and those of the noise."""
+def _model_columns(fit: Any, x: Any, coef: Any) -> np.ndarray:
+    return columns(list(model_parts(fit, x, coef).values()), fit.status.shape)
+
+
+def _spreads(fitted: Fitted) -> Any:
+    return posterior_of(fitted).spreads()
+
+
+def _estimates(fit: Any) -> list[Estimates]:
+    """Those of the model, of the spreads of any random effects, and of the noise."""
     shape = fit.status.shape
     if shape:
         found = fit.stderr()
-        errors, of_noise = columns((found.x, found.coef), shape), found.noise
+        errors, of_noise = _model_columns(fit, found.x, found.coef), found.noise
+        spreads = fit._run(_spreads) if fit._solved.theta.has_effects else None
     else:  # unlike stderr, this gives NaN where x is too large for a covariance
         stats = fit._run(statistics)
-        errors, of_noise = np.array(stats.errors)[None], stats.noise_errors
+        errors, of_noise, spreads = np.array(stats.errors)[None], stats.noise_errors, stats.spreads
     with on_host():
-        model = Estimates(Names.of_model(fit), columns((fit.x, fit.coef), shape), errors)
-        return model, noise_estimates(fit, of_noise)
+        model = Estimates(Names.of_model(fit), _model_columns(fit, fit.x, fit.coef), errors)
+        return [model, spread_estimates(fit, spreads), noise_estimates(fit, of_noise)]
 
 
 def to_frame(fit: Any) -> Any:
@@ -47,10 +60,11 @@ def to_frame(fit: Any) -> Any:
         import pandas as pd
     except ImportError as error:
         raise ImportError("to_frame needs pandas. Install it with: pip install pandas") from error
-    shape, (model, noise) = fit.status.shape, _estimates(fit)
+    shape, parts = fit.status.shape, _estimates(fit)
+    model, spreads, noise = parts
     if not shape:
-        names = [part.names[i] for part in (model, noise) for i in range(part.values.size)]
-        values, errors = np.c_[model.values, noise.values], np.c_[model.errors, noise.errors]
+        names = [part.names[i] for part in parts for i in range(part.values.size)]
+        values, errors = (np.hstack(own) for own in list(zip(*parts, strict=True))[1:])
         index = pd.Index(names, name="parameter")
         return pd.DataFrame({"estimate": values[0], "stderr": errors[0]}, index)
     table: dict[str, Any] = _with_errors(model)
@@ -58,7 +72,7 @@ def to_frame(fit: Any) -> Any:
         table[name] = np.asarray(getattr(fit, name)).ravel()
     endings = [ending.name for ending in Status]
     table["status"] = pd.Categorical.from_codes(np.asarray(fit.status).ravel(), endings)
-    table |= _with_errors(noise)
+    table |= _with_errors(spreads) | _with_errors(noise)
     if len(shape) == 1:
         return pd.DataFrame(table, pd.RangeIndex(shape[0], name="fit"))
     levels = [f"axis {axis}" for axis in range(len(shape))]
@@ -95,7 +109,7 @@ def batch_summary(fits: Any) -> Report:
         return Report(headline, [], notes)
 
     converged = status.ravel() == Status.CONVERGED.value
-    values = columns((fits.x, fits.coef), status.shape)
+    values = _model_columns(fits, fits.x, fits.coef)
     shown = [names[i] for i in range(min(values.shape[1], MOST_ROWS))]
     others = {"RSS": np.ravel(np.asarray(fits.rss)), "steps": np.ravel(np.asarray(fits.steps))}
     rows = [("quantile", *(f"{percent}%" for percent in _PERCENTS), "")]

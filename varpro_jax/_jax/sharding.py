@@ -46,6 +46,24 @@ def tracing_for(mesh: Mesh | None) -> contextlib.AbstractContextManager[Any]:
     return jax.sharding.use_abstract_mesh(no_mesh) if is_tracing() else jax.set_mesh(None)
 
 
+def require_mesh(mesh: Any) -> None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be None or a jax.sharding.Mesh, got {type(mesh).__name__}.")
+
+
+def on_every_device(array: Any, mesh: Mesh) -> Array:
+    """A copy on each device, so that what is computed from it runs on them all."""
+    return jax.device_put(array, NamedSharding(_automatic(mesh), PartitionSpec()))
+
+
+def split_along_first_axis(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Ask XLA to give each device a part of these arrays, and of the work that follows."""
+    if mesh is None:
+        return tree
+    split = NamedSharding(_automatic(mesh), PartitionSpec(mesh.axis_names))
+    return jax.lax.with_sharding_constraint(tree, split)
+
+
 def mapped_over_devices(
     function: Callable[[Any, Any, Array], PyTree], mesh: Mesh | None, shared: PyTree, rows: PyTree
 ) -> PyTree:
@@ -56,8 +74,7 @@ def mapped_over_devices(
     size = len(jax.tree.leaves(rows)[0])
     if mesh is None:
         return function(shared, rows, jnp.ones(size, bool))
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be None or a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    require_mesh(mesh)
     if jax.sharding.get_abstract_mesh().explicit_axes:
         # Within `jax.set_mesh`, types would have to say how each array of a fit is sharded.
         def automatic(shared: Packed, rows: PyTree) -> PyTree:

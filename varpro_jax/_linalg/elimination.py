@@ -128,19 +128,21 @@ class Factors(NamedTuple):
         )
 
 
-def factorize(basis: Array, blocks: Blocks = STACKED, is_strict: bool = False) -> Factors:
+def factorize(
+    basis: Array, blocks: Blocks = STACKED, is_strict: bool = False, noise: float = 0.0
+) -> Factors:
     """The factors of B, given by row with a last axis of p. They do not depend on θ's units.
 
     They can be differentiated to any order, with the rank and the null space held. If it
-    `is_strict`, a direction that has under a quarter of its digits left counts as null.
+    `is_strict`, a direction that has under a quarter of its digits left counts as null. So does one
+    that is shorter than the relative `noise` in B.
     """
-    return _FACTORIZE[is_strict](basis, blocks)
+    return _factorizer(max(is_strict * epsilon(basis) ** 0.75, noise))(basis, blocks)
 
 
-def _factorize(is_strict: bool, basis: Array, blocks: Blocks) -> Factors:
+def _factorize(tolerance: float, basis: Array, blocks: Blocks) -> Factors:
     if basis.shape[-1] == 1:
         return factorize_regular(basis, blocks)
-    tolerance = epsilon(basis) ** 0.75 if is_strict else 0.0
     fixed = frozen(basis)
     factors, trusted = by_cholesky(fixed, blocks)
     pivoted = rarely(functools.partial(_by_gram_schmidt, tolerance=tolerance))
@@ -149,7 +151,9 @@ def _factorize(is_strict: bool, basis: Array, blocks: Blocks) -> Factors:
     return factors._replace(root=factors.root - matmul(factors.null, factors.root))
 
 
-_FACTORIZE = [shared_trace(functools.partial(_factorize, strict)) for strict in (False, True)]
+@functools.lru_cache(maxsize=16)
+def _factorizer(tolerance: float) -> Any:
+    return shared_trace(functools.partial(_factorize, tolerance))
 
 
 def factorize_regular(basis: Array, blocks: Blocks = STACKED) -> Factors:

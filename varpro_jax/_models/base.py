@@ -145,6 +145,10 @@ class LinearPart(Node):
     def has_penalty(self) -> bool:
         return False
 
+    @property
+    def is_bounded(self) -> bool:
+        return False
+
     def carried(self, coef: Arrays) -> Arrays:
         """The same coefficients, but moving with any bound that holds them."""
         return coef
@@ -193,6 +197,11 @@ class Model(Fittable):
     @property
     def is_traced(self) -> bool:
         """Whether its functions are programs already, and so cannot change."""
+        return False
+
+    @property
+    def shares_coef(self) -> bool:
+        """Whether all datasets or groups have one set of coefficients."""
         return False
 
     def for_data(self, y: PyTree) -> "Model":

@@ -107,6 +107,10 @@ class Separable(Model):
     def coef_penalty(self) -> Penalty | None:
         return self.penalty if is_penalty(self.penalty) else None
 
+    @property
+    def shares_coef(self) -> bool:
+        return self.shared
+
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         bases = one_for_each(self.basis(x, args), structure, "basis(x, args)", shared=True)
         if self.offset is None:
@@ -227,6 +231,10 @@ class Coefficients(LinearPart):
     @property
     def has_penalty(self) -> bool:
         return any(limits.penalty is not None for limits in self.restrictions)
+
+    @property
+    def is_bounded(self) -> bool:
+        return any(limits.lower is not None for limits in self.restrictions)
 
     def with_penalty_times(self, weight: Array) -> "Coefficients":
         each: list[Any] = self.restrictions

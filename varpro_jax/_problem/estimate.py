@@ -16,12 +16,11 @@ from varpro_jax._jax.running import is_host_only
 from varpro_jax._jax.source import Source
 from varpro_jax._jax.trees import Packed
 from varpro_jax._models.base import Features
-from varpro_jax._optimize.constraints import Constraint, Region, place
+from varpro_jax._optimize.constraints import Constraint, Region
 from varpro_jax._optimize.derivative import differentiable, failed_derivatives
 from varpro_jax._optimize.loop import Best, LoopState, Task
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.bundle import Bundle
-from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
 from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import Status
@@ -31,7 +30,6 @@ from varpro_jax._problem.objective import FitObjective
 from varpro_jax._problem.problem import FitProblem, Outputs
 from varpro_jax._problem.weight_search import Weight, WeightSearch
 
-_DENSE = LevenbergMarquardt()
 _BUNDLE_STEPS = 300
 
 
@@ -47,16 +45,15 @@ def fit_task(inputs: Inputs) -> Task:
     if (penalty := objective.penalty) is not None and penalty.weight is None:
         task = fit_task(inputs._replace(objective=objective.with_weight(1.0)))
         return WeightSearch.around(task, penalty.criterion)
-    coordinates, region, start = place(x0, constraint, objective.dtype(x0))
-    problem = objective.problem(coordinates, None, start)
+    problem, region, start = objective.placed(x0, constraint)
     if solver is None and is_host_only(Packed.of(problem)):
         if not region.is_box:
             raise UntraceableError(LIMITS)
-        solver = _DENSE
+        solver = problem.dense_solver()
     elif solver is None and (region.is_subspace or not problem.suits_dense):
         solver = GaussNewtonCG()
     elif solver is None:
-        solver = _DENSE if region.is_box else ProjectedQuasiNewton()
+        solver = problem.dense_solver() if region.is_box else ProjectedQuasiNewton()
     return Task.of(problem, region, solver, start)
 
 
@@ -145,7 +142,7 @@ def _smooth_estimates(
 ) -> tuple[Any, ...]:
     """The estimates that have a derivative. The solver's own x comes first, and its θ last."""
     outputs = problem.outputs(x, features, everywhere, theta)
-    return x, problem.coordinates.unflatten(x), *problem.described(features, theta), *outputs, theta
+    return x, problem.estimate_of(x, theta), *problem.described(features, theta), *outputs, theta
 
 
 def _estimates_rule(inputs: Any, tangents: Any, found: tuple[Any, ...]) -> Any:
@@ -154,19 +151,16 @@ def _estimates_rule(inputs: Any, tangents: Any, found: tuple[Any, ...]) -> Any:
     def outcome(moving: tuple[FitProblem, Region]) -> Any:
         problem, region = moving
         z = differentiable(problem, region, x, theta, success)
-        features = problem.features(z)
-        everywhere = problem.forward(z) if problem.has_weights else features
-        followed = problem.nuisance.follow(features, theta)
-        estimates = _smooth_estimates(problem, z, features, everywhere, followed)
+        estimates = _smooth_estimates(problem, z, *problem.followed(z, theta))
         return eqx.filter(estimates, eqx.is_inexact_array)
 
     return failed_derivatives(success, tangent_of(outcome, inputs[:2], tangents[:2])[1])
 
 
-def diagnose(task: Task, x: PyTree, status: Any) -> Iterator[Check]:
+def diagnose(task: Task, x: PyTree, status: Any, theta: Any = None) -> Iterator[Check]:
     """What in the inputs made a fit fail at x."""
     problem: Any = task.problem
-    z = problem.coordinates.flatten(frozen(x))
+    z = problem.position(*frozen((x, theta)))
     # A solve that left its start found no fault there, so a costly model is not compiled to look.
     has_moved = xp.on_host and problem.is_costly and xp.any(z != task.start)
     yield from task.checks() if has_moved else task.diagnose()

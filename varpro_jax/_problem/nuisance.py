@@ -30,6 +30,11 @@ class Nuisance(NamedTuple):
     ranks: Arrays  # of the basis, for each column of each coef
     known: Array  # false for the placeholder before the first solve
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether any of θ was integrated out, as only a fit with groups does."""
+        return False
+
     def guess(self) -> Arrays:
         """The coefficients, or NaN if they are not known."""
         return [xp.where(self.known, coef, np.nan) for coef in self.coef]

@@ -26,7 +26,12 @@ from varpro_jax._models.penalty import Penalty, is_penalty, with_weight
 from varpro_jax._models.plain import Plain
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood
+from varpro_jax._optimize.constraints import Region, place
+from varpro_jax._optimize.problem import Problem
 from varpro_jax._problem.forward import forward_of
+from varpro_jax._problem.groups.build import GroupInputs, of_shared_x, placed_with_groups
+from varpro_jax._problem.groups.grouping import Grouping, as_grouping
+from varpro_jax._problem.groups.marks import has_marks
 from varpro_jax._problem.nuisance import NuisanceSolver
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.penalty_prior import PenaltyPrior
@@ -74,6 +79,8 @@ class FitObjective(Reduced):
     weights: PyTree
     prior: Any
     nan_policy: str = eqx.field(static=True)
+    groups: Grouping | None = None
+    mesh: Any = eqx.field(default=None, static=True)
 
     def dtype(self, x: PyTree) -> Any:
         return real_dtype(x, self.y)
@@ -102,9 +109,32 @@ class FitObjective(Reduced):
             return eqx.tree_at(lambda own: own.prior, self, penalty)
         return eqx.tree_at(lambda own: own.model.penalty, self, penalty)
 
-    def problem(
-        self, coordinates: Coordinates, args: PyTree, start: Array | None = None
-    ) -> FitProblem:
+    def has_groups(self, x: PyTree) -> bool:
+        return self.groups is not None or has_marks(x)
+
+    def _group_inputs(self, args: PyTree) -> GroupInputs:
+        if self.penalty is not None:
+            raise ValueError("A fit with groups takes no vp.Penalty. Use a vp.Prior or vp.Random.")
+        Observations.require_numbers(self.y)
+        noise = Gaussian() if self.noise is None else self.noise
+        data = self.y, self.args if args is None else args, noise, self.weights
+        return GroupInputs(
+            self.as_model(), *data, self.prior, self.nan_policy, self.groups, self.mesh
+        )
+
+    def placed(self, x0: PyTree, constraint: Any) -> tuple[FitProblem, Region, Array]:
+        """The problem of a fit, with the region and the start of its solver."""
+        if self.has_groups(x0):
+            return placed_with_groups(self._group_inputs(None), x0, constraint, self.dtype(x0))
+        coordinates, region, start = place(x0, constraint, self.dtype(x0))
+        return self._ungrouped(coordinates, None, start), region, start
+
+    def problem(self, coordinates: Coordinates, args: PyTree) -> Problem:
+        if self.has_groups(coordinates.unravel(coordinates.unit)):
+            return of_shared_x(self._group_inputs(args), coordinates)
+        return self._ungrouped(coordinates, args, None)
+
+    def _ungrouped(self, coordinates: Coordinates, args: PyTree, start: Array | None) -> FitProblem:
         """With a `start` at which to call it, the model may be a black box."""
         if not is_penalty(self.prior):
             prior = None if self.prior is None else PriorDistance.of(self.prior, coordinates)
@@ -133,12 +163,18 @@ def objective(
     weights: PyTree = None,
     prior: Any = None,
     nan_policy: NanPolicy = "raise",
+    *,
+    groups: Any = None,
 ) -> FitObjective:
     """What `vp.fit` minimises, as a function of x alone.
 
     Its value is −log L(x, θ̄(x)), plus any prior and penalty, where θ̄ holds the best coefficients
     and noise parameters at x. `.theta(x)` returns them as `.coef` and `.noise`. If it is called
     with `args`, they replace those given here. The arguments are those of `vp.fit`.
+
+    With groups, call it on an x that has its marks. A `vp.Local` has no leaves, and a `vp.Random`
+    only its mean, so a solver sees just the shared parameters. `.theta(x)` then also has `.x`, with
+    the local values filled in, and `.random`.
 
     >>> t = jnp.linspace(0, 1, 5)
     >>> line = vp.Separable(lambda power, t: t[:, None] ** power)
@@ -155,4 +191,4 @@ def objective(
     y, args, weights = left_to_compiler((as_floats(y), as_args(args), as_floats(weights)))
     warn_if_truncated(y, args)
     model, noise = with_arrays((as_function(model), noise))
-    return FitObjective(model, y, args, noise, weights, prior, nan_policy)
+    return FitObjective(model, y, args, noise, weights, prior, nan_policy, as_grouping(groups, y))

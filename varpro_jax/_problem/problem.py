@@ -19,10 +19,12 @@ from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import fits_in_memory
 from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.running import kernel
+from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector, epsilon, matmul, sum_of_squares
 from varpro_jax._models.base import Features, Projection
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point
+from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
 from varpro_jax._problem.curvature import is_large_projection, point_with_curvature
 from varpro_jax._problem.forward import in_forward_mode
@@ -36,6 +38,7 @@ INFINITE_SLOPE = (
     "The model's derivative by {} is infinite. Start elsewhere, delete that point, or fit a "
     "parameter in which the model is smooth."
 )
+_LEVENBERG_MARQUARDT = LevenbergMarquardt()
 
 
 class Theta(NamedTuple):
@@ -162,6 +165,62 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         if xp.on_host and self.is_costly and not self.has_weights:
             return self._evaluated(x, theta)[1]
         return self.forward(x)
+
+    def followed(self, x: Array, found: Nuisance) -> tuple[Features, Features, Nuisance]:
+        """The features with and without the mask, and θ̄, as differentiable functions of x."""
+        features = self.features(x)
+        everywhere = self.forward(x) if self.has_weights else features
+        return features, everywhere, self.nuisance.follow(features, found)
+
+    def estimate_of(self, x: Array, theta: Nuisance) -> PyTree:
+        """x as the user knows it."""
+        return self.coordinates.unflatten(x)
+
+    def position(self, estimate: PyTree, theta: Nuisance) -> Array:
+        """The inverse of `estimate_of`."""
+        return self.coordinates.flatten(estimate)
+
+    def keeping(self, estimate: PyTree, theta: Nuisance) -> "FitProblem":
+        """The same, but sure of its values at the estimates whatever the user changes later."""
+        forward = self.forward.keeping(self.position(estimate, theta))
+        return dataclasses.replace(self, forward=forward)
+
+    def dense_solver(self) -> Solver:
+        """The default, where there is room for a curvature matrix."""
+        return _LEVENBERG_MARQUARDT
+
+    # What is asked of a finished fit.
+
+    def expanded(self, theta: Nuisance) -> tuple["FitProblem", Nuisance]:
+        """A problem that is linear in all its coefficients and equals this one near θ; and θ."""
+        return self, theta
+
+    def at(self, points: Any) -> "FitProblem":
+        """With the model at other args."""
+        return dataclasses.replace(self, forward=self.forward.at(points))
+
+    @property
+    def has_local_x(self) -> bool:
+        """Whether some of what `arranged` puts into x are coefficients here."""
+        return False
+
+    @property
+    def shared_size(self) -> int:
+        """How many of the solver's entries, at their head, are entries of the user's x."""
+        return self.coordinates.unit.size
+
+    def arranged(self, x: Array, coef: Array) -> tuple[PyTree, PyTree]:
+        """Vectors of values for x and the coefficients, in the user's structures."""
+        linear = self.nuisance.linear
+        layout = Coordinates.of(linear.zero_coef(self.observations.datasets), x.dtype)
+        return (
+            self.coordinates.unravel(x, keep_others=False),
+            linear.reported(layout.unravel(coef), self.observations.structure),
+        )
+
+    def listed(self, x: Array, coef: Array) -> Array:
+        """The same values in the order of a summary."""
+        return xp.concatenate([x, coef])
 
     def described(self, features: Features, theta: Nuisance) -> Theta:
         residual = self.nuisance.residual(features, theta.coef)

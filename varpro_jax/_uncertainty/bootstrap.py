@@ -15,7 +15,8 @@ from varpro_jax._jax.running import kernel
 from varpro_jax._jax.source import Ready
 from varpro_jax._optimize.status import Status
 from varpro_jax._problem.estimate import estimate
-from varpro_jax._uncertainty.posterior import Fitted, Posterior
+from varpro_jax._uncertainty.population import posterior_of
+from varpro_jax._uncertainty.posterior import Fitted
 
 
 class Samples(NamedTuple):
@@ -59,7 +60,12 @@ class _Pool:
 
 
 def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
-    posterior = Posterior(fitted)
+    if fitted.solved.theta.has_effects:
+        raise ValueError(
+            "fit.bootstrap resamples residuals, which would leave the random effects as they are "
+            "and so understate the errors. Use fit.profile, or fit to resampled groups."
+        )
+    posterior = posterior_of(fitted)
     likelihood = posterior.likelihood
     labels = [own for density in likelihood.densities for own in density.labels().labels]
     each = zip(likelihood.datasets, posterior.residual, posterior.metrics, labels, strict=True)
@@ -83,7 +89,7 @@ def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
             with_new_data, posterior.task.problem, is_leaf=lambda n: isinstance(n, Dataset)
         )
         task = dataclasses.replace(
-            posterior.task, problem=problem, start=posterior.x, warm=posterior.theta
+            posterior.task, problem=problem, start=posterior.x, warm=posterior.solved_theta
         )
         again = estimate(Ready(task))
         success = (again.status == Status.CONVERGED) & posterior.success

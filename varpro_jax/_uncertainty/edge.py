@@ -10,7 +10,7 @@ from jax import Array
 
 from varpro_jax._jax.namespace import FALSE, frozen, when, xp
 from varpro_jax._linalg.dense import epsilon
-from varpro_jax._uncertainty.posterior import Posterior
+from varpro_jax._uncertainty.population import posterior_of
 from varpro_jax._uncertainty.solution import AtSolution, Fitted
 
 
@@ -34,7 +34,7 @@ def held_entries(fitted: Fitted) -> Held:
     weight = epsilon(at.x) ** -0.25
 
     def errors(edge_weight: float | None) -> Array:
-        posterior = Posterior(frozen(fitted), edge_weight)
+        posterior = posterior_of(frozen(fitted), edge_weight)
         return xp.concatenate([posterior.x_errors(), posterior.coef_errors()])
 
     def with_edge(held: Held) -> Held:

@@ -9,10 +9,10 @@ from jax import Array
 from varpro_jax._data import Arrays, Dataset, per_dataset
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import map_rows, xp
-from varpro_jax._jax.program import Bound
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector
 from varpro_jax._uncertainty.edge import held_entries
+from varpro_jax._uncertainty.population import posterior_of, random_at_bound
 from varpro_jax._uncertainty.posterior import Posterior
 from varpro_jax._uncertainty.solution import AtSolution, Directions, Fitted, along_rows
 
@@ -29,7 +29,6 @@ class Parameters(NamedTuple):
     coef: PyTree
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class Errors(Parameters):
     """The result of `Fit.stderr`. It is the pair `(x, coef)`, and has more as attributes.
 
@@ -40,7 +39,7 @@ class Errors(Parameters):
         coef: those of the coefficients, shaped like `fit.coef`, or None for a plain model.
         noise: like `fit.noise`, with the standard error of each attribute that was estimated, and
             None for the others.
-        random: those of the sigma of each random effect, or None if there are none.
+        random: like `fit.random`, with the errors of each `mean`, `sigma`, `cov` and `effects`.
     """
 
     noise: PyTree
@@ -57,7 +56,8 @@ class Errors(Parameters):
         raise AttributeError(f"Cannot set {name}: the result of fit.stderr() is immutable.")
 
     def __repr__(self) -> str:
-        return f"Errors({', '.join(f'{k}={v!r}' for k, v in self._everything().items())})"
+        values = ", ".join(f"{name}={value!r}" for name, value in self._everything().items())
+        return f"{type(self).__name__.lstrip('_')}({values})"
 
     def _everything(self) -> dict[str, PyTree]:
         return {"x": self.x, "coef": self.coef, "noise": self.noise, "random": self.random}
@@ -77,6 +77,18 @@ class Errors(Parameters):
         return cls(*children)
 
 
+class _WithSpreads(Errors):
+    """What `Fit.at_bound` returns for a fit with random effects."""
+
+
+def _attributes(values: Errors) -> tuple[list[tuple[Any, PyTree]], None]:
+    return [(jax.tree_util.GetAttrKey(k), v) for k, v in values._everything().items()], None
+
+
+jax.tree_util.register_pytree_with_keys(Errors, _attributes, lambda _, own: Errors(*own))
+jax.tree_util.register_pytree_with_keys(_WithSpreads, _attributes, lambda _, own: _WithSpreads(*own))
+
+
 class Interval(NamedTuple):
     """The two ends that `Fit.interval`, `Fit.profile` and `Fit.band` return.
 
@@ -89,38 +101,42 @@ class Interval(NamedTuple):
     upper: PyTree
 
 
-def _features_at(at: AtSolution, program: Bound | None) -> Any:
-    """The model as a function of x: at the fit's own args, or traced at others."""
-    return at.problem.forward if program is None else at.problem.forward.at(program)
+def _at_points(at: AtSolution, points: Any) -> tuple[Any, Any]:
+    """The forward function and the linear part: at the fit's own args, or at others."""
+    problem = at.problem if points is None else at.problem.at(points)
+    return problem.forward, problem.nuisance.linear
 
 
-def predict(fitted: Fitted, program: Bound | None) -> PyTree:
+def predict(fitted: Fitted, points: Any) -> PyTree:
     at = AtSolution(fitted)
-    features = _features_at(at, program)(at.x)
-    return at.structure.unflatten(at.linear.predict(features, at.theta.coef))
+    forward, linear = _at_points(at, points)
+    return at.structure.unflatten(linear.predict(forward(at.x), at.theta.coef))
 
 
 def errors_of(posterior: Posterior) -> Errors:
     x, coef = posterior.arranged(posterior.x_errors(), posterior.coef_errors())
-    return Errors(x, coef, posterior.noise_errors())
+    return Errors(x, coef, posterior.noise_errors(), posterior.random_errors())
 
 
 def stderr(fitted: Fitted) -> Errors:
-    return errors_of(Posterior(fitted))
+    return errors_of(posterior_of(fitted))
 
 
 def covariance(fitted: Fitted, joint: bool) -> Array:
-    return Posterior(fitted).covariance(joint)
+    return posterior_of(fitted).covariance(joint)
 
 
 def at_bound(fitted: Fitted) -> Parameters:
     at, held = AtSolution(fitted), held_entries(fitted)
     marks = at.arranged(held.x.astype(at.x.dtype), held.coef.astype(at.x.dtype))
-    return Parameters(*jax.tree.map(lambda own: own != 0, marks))
+    marks = jax.tree.map(lambda own: own != 0, marks)
+    if at.solved_theta.has_effects:
+        return _WithSpreads(*marks, None, random_at_bound(at))
+    return Parameters(*marks)
 
 
 def interval(fitted: Fitted, level: Any) -> Interval:
-    posterior = Posterior(fitted)
+    posterior = posterior_of(fitted)
     x, coef = posterior.estimates()
     x_errors, coef_errors = posterior.x_errors(), posterior.coef_errors()
 
@@ -131,12 +147,10 @@ def interval(fitted: Fitted, level: Any) -> Interval:
     return Interval(end(-critical), end(critical))
 
 
-def band(
-    fitted: Fitted, program: Bound | None, level: Any, with_noise: bool, sigma: PyTree
-) -> Interval:
-    posterior = Posterior(fitted)
-    linear, coef = posterior.linear, posterior.theta.coef
-    features, jacobian = _features_at(posterior, program).with_jacobian(posterior.x)
+def band(fitted: Fitted, points: Any, level: Any, with_noise: bool, sigma: PyTree) -> Interval:
+    posterior = posterior_of(fitted)
+    (forward, linear), coef = _at_points(posterior, points), posterior.theta.coef
+    features, jacobian = forward.with_jacobian(posterior.x)
     center = linear.predict(features, coef)
 
     def change(step: Array, coef_step: Array) -> Array:
@@ -152,11 +166,11 @@ def band(
     rows = xp.concatenate([map_rows(change, *posterior.shared), map_rows(change, *own)])
     critical = posterior.critical(level)
     width = critical * posterior.deviation(rows, map_rows(change, *posterior.nulls))
-    points = Coordinates.of(center, width.dtype)
+    layout = Coordinates.of(center, width.dtype)
     if with_noise:
-        noise = _noise_widths(posterior, center, program is not None, level, critical, sigma)
-        width = xp.hypot(width, points.broadcast(noise, "the noise", 0))
-    ends = (points.unravel(points.ravel(center) + side * width) for side in (-1, 1))
+        noise = _noise_widths(posterior, center, points is not None, level, critical, sigma)
+        width = xp.hypot(width, layout.broadcast(noise, "the noise", 0))
+    ends = (layout.unravel(layout.ravel(center) + side * width) for side in (-1, 1))
     return Interval(*map(posterior.structure.unflatten, ends))
 
 

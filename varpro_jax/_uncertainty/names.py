@@ -11,6 +11,9 @@ from varpro_jax._jax.inputs import PyTree, is_numeric
 from varpro_jax._labels import names_of
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._noise.likelihood import is_noise
+from varpro_jax._problem.groups.build import Marked
+from varpro_jax._problem.groups.layout import split_local
+from varpro_jax._problem.groups.marks import RandomStart, is_mark
 
 MOST_LISTED = 6
 
@@ -32,18 +35,42 @@ def columns(tree: PyTree, shape: tuple[int, ...]) -> np.ndarray:
 class Part:
     """The names of the real numbers in a pytree of one fit, in the order of `columns`."""
 
-    def __init__(self, root: str, tree: PyTree, groups: tuple[str, ...] | None = None) -> None:
+    def __init__(
+        self,
+        root: str,
+        tree: PyTree,
+        groups: tuple[Any, ...] | None = None,
+        axis: int | None = None,
+    ) -> None:
+        """`groups` names the entries along `axis` or, without that, those of a vector."""
         self.root, self.layout = root, Coordinates.of(tree, np.float32)
-        self.groups = groups if groups and np.shape(tree) == (len(groups),) else None
+        if axis is None and groups and np.shape(tree) == (len(groups),):
+            axis = 0
+        self.groups, self.axis = groups or (), axis
         self.size = self.layout.unit.size
 
     def __getitem__(self, entry: int) -> str:
         name = self.layout.name_of(entry, self.root)
-        if not self.groups:
+        if self.axis is None:
             return name
-        group = entry % len(self.groups)  # imaginary parts follow the real ones
-        head, _, tail = name.rpartition(f"[{group}]")
-        return f"{head}[{self.groups[group]!r}]{tail}"
+        head, _, rest = name.rpartition("[")
+        index, _, tail = rest.partition("]")
+        places = index.split(", ")
+        places[self.axis] = repr(self.groups[int(places[self.axis])])
+        return f"{head}[{', '.join(places)}]{tail}"
+
+
+def model_parts(fit: Any, x: PyTree, coef: PyTree) -> dict[str, PyTree]:
+    """Values like x and coef in the order of a summary, where each local entry stands apart."""
+    if fit.groups is None:
+        return {"shared": x, "coef": coef}
+    marked = Marked.of(fit._inputs.x0)
+    shared, local = split_local(marked.parts, marked.structure, x)
+    return {
+        "shared": shared,
+        **{"x" + path: values for path, values in local.items()},
+        "coef": coef,
+    }
 
 
 class Names:
@@ -55,8 +82,12 @@ class Names:
     @classmethod
     def of_model(cls, fit: Any) -> "Names":
         """x and then the coefficients, of a fit or of each fit in a batch."""
-        x, coef = _of_one(fit, (fit.x, fit.coef))
-        return cls([Part("x", x), Part("coef", coef, names_of(fit._inputs.objective.model))])
+        trees = model_parts(fit, *_of_one(fit, (fit.x, fit.coef)))
+        model, shared, coef = fit._inputs.objective.model, trees.pop("shared"), trees.pop("coef")
+        local = [Part(root, tree, fit.groups.names, 0) for root, tree in trees.items()]
+        if fit.groups is None or fit._inputs.objective.as_model().shares_coef:
+            return cls([Part("x", shared), *local, Part("coef", coef, names_of(model))])
+        return cls([Part("x", shared), *local, Part("coef", coef, fit.groups.names, -1)])
 
     def __getitem__(self, index: Any) -> str:
         for part in self.parts:
@@ -82,6 +113,31 @@ class Estimates(NamedTuple):
     names: Names
     values: np.ndarray
     errors: np.ndarray
+
+
+class _Listed(Part):
+    def __init__(self, root: str, names: list[str]) -> None:
+        self.root, self.names, self.size = root, names, len(names)
+
+    def __getitem__(self, entry: int) -> str:
+        return self.names[entry]
+
+
+def spread_estimates(fit: Any, spreads: Any) -> Estimates:
+    """The estimated sigmas and correlations of the random effects."""
+    names, shape = [], fit.status.shape
+    marks, structure = jax.tree.flatten_with_path(fit._inputs.x0, is_mark)
+    for (path, mark), mean in zip(marks, structure.flatten_up_to(fit.x), strict=True):
+        if isinstance(mark, RandomStart) and mark.sigma is None:
+            root = "random" + jax.tree_util.keystr(path)
+            sigmas = Part(f"{root}.sigma", _of_one(fit, mean))
+            names += [sigmas[i] for i in range(sigmas.size)]
+            pairs = zip(*np.triu_indices(sigmas.size, 1), strict=True)
+            names += [f"{root}.correlation[{i}, {j}]" for i, j in pairs]
+    values, errors = (None, None) if spreads is None else spreads[:2]
+    return Estimates(
+        Names([_Listed("random", names)]), columns(values, shape), columns(errors, shape)
+    )
 
 
 def noise_estimates(fit: Any, errors: PyTree) -> Estimates:

@@ -56,6 +56,25 @@ def noise_errors(at: AtSolution, explained: Callable[[Curvature], Any] = lambda 
     return at.unless_failed(at.likelihood.structure.unflatten(found))
 
 
+def errors_from_covariance(at: AtSolution, covariance: Array) -> PyTree:
+    """As `noise_errors`, where the covariance of v is known."""
+    found: list[Noise] = []
+    first = 0
+
+    def add(density: Density, residual: Arrays, theta: PyTree) -> None:
+        nonlocal first
+        own = slice(first, first + density.unconstrained(theta).size)
+        block, first = covariance[own, own], own.stop
+        if not block.size:
+            found.append(_filled(density.reported(residual, theta), {}))
+            return
+        root = inverse_cholesky(block + xp.diag(block.diagonal() == 0).astype(block.dtype))
+        found.append(_by_delta_method(density, residual, theta, matmul(root.T, root)))
+
+    at.likelihood.each(add, at.residual, at.theta.noise)
+    return at.unless_failed(at.likelihood.structure.unflatten(found))
+
+
 def _filled(noise: Noise, by_name: dict[str, Array]) -> Noise:
     flat: Any = jax.tree.flatten_with_path(noise, lambda node: node is not noise)
     attributes, structure = flat

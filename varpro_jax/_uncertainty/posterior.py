@@ -20,7 +20,7 @@ from jax import Array
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import frozen, map_rows, scatter, xp
-from varpro_jax._linalg.dense import epsilon, matmul, positive_or, power_of_two
+from varpro_jax._linalg.dense import as_real_vector, epsilon, matmul, positive_or, power_of_two
 from varpro_jax._noise.quantiles import student_t_half_width
 from varpro_jax._problem.forward_base import traced_jacobian
 from varpro_jax._problem.influence import penalty_rows, rank_tolerance, span
@@ -195,18 +195,37 @@ class Posterior(Linearized):
         return matmul(shared.T, shared) + matmul(own, own.T)
 
     def covariance(self, joint: bool) -> Array:
-        rows, errors = self.shared.x * self.problem.coordinates.unit, self.x_errors()
-        if joint:
-            size = self.x.size + self.coef_layout.unit.size
-            require_memory(
-                size**2, self.x.dtype, "The joint covariance", "Use fit.stderr() for its diagonal"
-            )
-            rows = xp.concatenate([rows, self.shared.coef], axis=1)
-            errors = xp.concatenate([errors, self.coef_errors()])
-        matrix = matmul(rows.T, rows)
-        if joint:
-            own = xp.where(self.blocks == self.blocks[:, None], matmul(self.own.T, self.own), 0)
-            matrix = matrix + xp.pad(own, (self.x.size, 0))
+        """Of the user's x, flattened, and if `joint` then of the coefficients."""
+        if not (joint or self.problem.has_local_x):
+            return self.shared_covariance()
+
+        def flattened(x: Array, coef: Array) -> Array:
+            parts = self.arranged(x, coef.astype(x.dtype))
+            return as_real_vector([x[:0], parts if joint else parts[0]])
+
+        errors, zero = flattened(self.x_errors(), self.coef_errors()), xp.zeros_like(self.x)
+        name = "The joint covariance" if joint else "The covariance of all the groups"
+        require_memory(errors.size**2, self.x.dtype, name, "Use fit.stderr() for its diagonal")
+        rows = map_rows(flattened, self.shared.x * self.problem.coordinates.unit, self.shared.coef)
+        own = map_rows(lambda row: flattened(zero, row), self.own)
+        blocks = flattened(zero, self.blocks)
+        matrix = matmul(rows.T, rows) + xp.where(blocks == blocks[:, None], matmul(own.T, own), 0)
+        return self._marked(matrix, errors)
+
+    def shared_covariance(self) -> Array:
+        """Of the entries of x that the solver moved."""
+        size = self.problem.shared_size
+        rows = (self.shared.x * self.problem.coordinates.unit)[:, :size]
+        return self._marked(matmul(rows.T, rows), self.x_errors()[:size])
+
+    def random_errors(self) -> PyTree:
+        return None
+
+    def spreads(self) -> Any:
+        """Those of any random effects, for a summary."""
+        return None
+
+    def _marked(self, matrix: Array, errors: Array) -> Array:
         is_open = xp.isinf(errors)
         unknown = xp.where(xp.eye(len(matrix), dtype=bool), np.inf, np.nan)
         return self.unless_failed(xp.where(is_open | is_open[:, None], unknown, matrix))

@@ -12,7 +12,8 @@ from varpro_jax._optimize.constraints import Bounds
 from varpro_jax._optimize.loop import Best, Task
 from varpro_jax._optimize.status import Status
 from varpro_jax._uncertainty.errors import Interval
-from varpro_jax._uncertainty.posterior import AtSolution, Fitted, Posterior
+from varpro_jax._uncertainty.population import posterior_of
+from varpro_jax._uncertainty.posterior import AtSolution, Fitted
 
 _MOST_FITS = 60
 _FARTHEST = 1e8  # in first guesses; an interval that is open this far is taken as infinite
@@ -44,7 +45,7 @@ def profile(fitted: Fitted, level: Any) -> Interval:
 
 
 def _profile(fitted: Fitted, level: Any) -> Interval:
-    posterior = Posterior(fitted)
+    posterior = posterior_of(fitted)
     problem, x, unit = posterior.problem, posterior.x, posterior.problem.coordinates.unit
     if not posterior.region.is_box:
         raise ValueError("fit.profile takes no constraint other than vp.Box. Use fit.bootstrap.")

@@ -49,14 +49,20 @@ def along_rows(jacobian: Features, step: Array) -> Features:
 
 
 class AtSolution:
-    """The problem of a fit at its estimates, with x in the solver's coordinates."""
+    """The problem of a fit at its estimates, with x in the solver's coordinates.
+
+    `problem` is linear in the coefficients, which stand for all the parameters that a group has of
+    its own. To fit again, use `solved_problem`.
+    """
 
     def __init__(self, fitted: Fitted) -> None:
         self.task, solved = fitted.source(), fitted.solved
-        self.theta, self.gradient, self.weight = solved.theta, solved.gradient, solved.weight
+        self.solved_theta, self.gradient, self.weight = solved.theta, solved.gradient, solved.weight
         problem, self.region = self.task.problem, self.task.region
-        self.problem = problem if self.weight is None else weighted(problem, self.weight.value)
-        self.x = self.problem.coordinates.flatten(fitted.x)
+        if self.weight is not None:
+            problem = weighted(problem, self.weight.value)
+        self.solved_problem, self.x = problem, problem.position(fitted.x, solved.theta)
+        self.problem, self.theta = problem.expanded(solved.theta)
         self.linear = self.problem.nuisance.linear
         self.likelihood = self.problem.nuisance.likelihood
         self.structure = self.problem.observations.structure
@@ -91,10 +97,7 @@ class AtSolution:
 
     def arranged(self, x: Array, coef: Array) -> tuple[PyTree, PyTree]:
         """Vectors of values for x and the coefficients, in the user's structures."""
-        return (
-            self.problem.coordinates.unravel(x, keep_others=False),
-            self.linear.reported(self.coef_layout.unravel(coef), self.structure),
-        )
+        return self.problem.arranged(x, coef)
 
     def estimates(self) -> tuple[Array, Array]:
         """x in the user's units and the coefficients, as vectors for `arranged`."""

@@ -11,14 +11,14 @@ from varpro_jax._jax.namespace import FALSE, xp
 from varpro_jax._problem.influence import influence_by_probes
 from varpro_jax._uncertainty.edge import held_entries
 from varpro_jax._uncertainty.noise import noise_errors
-from varpro_jax._uncertainty.posterior import Posterior
+from varpro_jax._uncertainty.population import posterior_of
 from varpro_jax._uncertainty.solution import AtSolution, Fitted
 
 MOST_ROWS = 20  # that a summary shows of x, or of the coefficients
 
 
 class Statistics(NamedTuple):
-    """Vectors hold x and then the coefficients."""
+    """Vectors hold x, with its local entries last, and then the coefficients."""
 
     values: Array
     errors: Array
@@ -27,6 +27,7 @@ class Statistics(NamedTuple):
     is_on_edge: Array  # whether a prediction of zero counts bounds the fit
     covariance: Array  # of the leading entries
     noise_errors: PyTree
+    spreads: Any  # of the random effects, or None
     points: Array
     parameters: Array  # of the model and the noise
     noise_parameters: Any
@@ -38,12 +39,15 @@ class Statistics(NamedTuple):
 
 def statistics(fitted: Fitted) -> Statistics:
     at, held = AtSolution(fitted), held_entries(fitted)
-    likelihood, values = at.likelihood, xp.concatenate(at.estimates())
+    likelihood, values = at.likelihood, at.problem.listed(*at.estimates())
+    spreads = None
     x_fixed = xp.equal(*at.region.limits(at.x)) if at.region.is_box else xp.zeros_like(held.x)
     if at.problem.suits_dense:
-        at = posterior = Posterior(fitted)
-        errors = xp.concatenate([posterior.x_errors(), posterior.coef_errors()])
-        covariance = posterior.covariance(joint=held.coef.size <= MOST_ROWS)
+        at = posterior = posterior_of(fitted)
+        errors = at.problem.listed(posterior.x_errors(), posterior.coef_errors())
+        is_joint = held.coef.size <= MOST_ROWS and not at.problem.has_local_x
+        covariance = posterior.covariance(True) if is_joint else posterior.shared_covariance()
+        spreads = posterior.spreads()
         count, of_noise = posterior.parameter_count, posterior.noise_errors()
         metrics, shows_noise = posterior.metrics, posterior.shows_noise
     else:
@@ -54,14 +58,19 @@ def statistics(fitted: Fitted) -> Statistics:
         None if _couples_rows(metric, residual) else metric.whiten(residual) * shows_noise
         for metric, residual in zip(metrics, at.residual, strict=False)
     ]
+
+    def marks(of_x: Array, of_coef: Array) -> Array:
+        return at.problem.listed(of_x.astype(at.x.dtype), of_coef.astype(at.x.dtype)) != 0
+
     return Statistics(
         values=values,
         errors=errors,
-        held=xp.concatenate([held.x, held.coef]),
-        fixed=xp.concatenate([x_fixed, xp.zeros_like(held.coef)]),
+        held=marks(held.x, held.coef),
+        fixed=marks(x_fixed, xp.zeros_like(held.coef)),
         is_on_edge=held.is_on_edge,
         covariance=covariance,
         noise_errors=of_noise,
+        spreads=spreads,
         points=likelihood.count(),
         parameters=count + likelihood.parameter_count(),
         noise_parameters=likelihood.parameter_count(),
@@ -92,7 +101,7 @@ def deviance(fitted: Fitted) -> Array:
 def effective_parameters(fitted: Fitted) -> Array:
     at = AtSolution(fitted)
     if at.problem.suits_dense:
-        count = Posterior(fitted).parameter_count
+        count = posterior_of(fitted).parameter_count
     elif at.problem.prior is None and not at.linear.has_penalty:
         projection = at.problem.nuisance.linearized(at.features, at.theta)
         count = xp.sum(~at.held()) + projection.free_count
@@ -110,5 +119,5 @@ def parameter_count(fitted: Fitted) -> Array:
     """Of the model and the noise."""
     at = AtSolution(fitted)
     if at.problem.suits_dense:
-        return Posterior(fitted).parameter_count + at.likelihood.parameter_count()
+        return posterior_of(fitted).parameter_count + at.likelihood.parameter_count()
     return _count_without_covariance(at) + at.likelihood.parameter_count()

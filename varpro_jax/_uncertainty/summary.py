@@ -17,7 +17,13 @@ from varpro_jax._noise.likelihood import is_noise
 from varpro_jax._noise.student_t import StudentT
 from varpro_jax._optimize.status import Status, describe_runaway
 from varpro_jax._problem.weight_search import Ending
-from varpro_jax._uncertainty.names import MOST_LISTED, Names, listed, noise_estimates
+from varpro_jax._uncertainty.names import (
+    MOST_LISTED,
+    Names,
+    listed,
+    noise_estimates,
+    spread_estimates,
+)
 from varpro_jax._uncertainty.serial import serial_correlation
 from varpro_jax._uncertainty.solution import Fitted
 from varpro_jax._uncertainty.statistics import MOST_ROWS, Statistics, statistics
@@ -55,9 +61,12 @@ def _table(fit: Any, names: Names, stats: Statistics) -> list[tuple[str, ...]]:
     )
     noise = noise_estimates(fit, stats.noise_errors)
     no_notes = np.full(noise.values.size, "")
+    spreads = spread_estimates(fit, stats.spreads)
+    bounds = np.where([] if stats.spreads is None else stats.spreads.at_bound, "at bound", "")
     return [
         ("parameter", "estimate", "std. error", ""),
         *_rows(names, np.asarray(stats.values), np.asarray(stats.errors), notes),
+        *_rows(spreads.names, spreads.values[0], spreads.errors[0], bounds),
         *_rows(noise.names, noise.values[0], noise.errors[0], no_notes),
     ]
 
@@ -71,7 +80,7 @@ def runaway_signs(fit: Any) -> np.ndarray:
 
 def _runaway(fit: Any, size: int) -> np.ndarray:
     signs = runaway_signs(fit)
-    return np.pad(signs, (0, size - signs.size))
+    return np.pad(signs, (0, size))[:size]
 
 
 def _noise_lines(noise: PyTree) -> list[str]:
@@ -170,6 +179,7 @@ def _report(fit: Any, stats: Statistics) -> Report:
         status.message,
     ]
     notes = [
+        *_group_lines(fit),
         *_noise_lines(fit.noise),
         *_floor_lines(fit, stats),
         *_figures(fit, stats),
@@ -183,6 +193,15 @@ def _report(fit: Any, stats: Statistics) -> Report:
         notes += fit._search.lines(fit.x)
     notes += _correlations(names, stats.covariance)
     return Report(" ".join(filter(None, sentences)), _table(fit, names, stats), notes)
+
+
+def _group_lines(fit: Any) -> list[str]:
+    if fit.groups is None:
+        return []
+    line = f"{len(fit.groups.names):,} groups."
+    if fit._solved.theta.has_effects:
+        line += " x holds the means of the random effects, and the likelihood is the marginal one."
+    return [line]
 
 
 def _floor_lines(fit: Any, stats: Statistics) -> list[str]:
@@ -218,7 +237,7 @@ def _figures(fit: Any, stats: Statistics) -> list[str]:
 def _error_lines(fit: Any, names: Names, stats: Statistics) -> list[str]:
     """Why errors are missing, infinite or not to be read as usual."""
     lines = []
-    if fit._solved.gradient.size and not stats.covariance.size:
+    if names.parts[0].size and not stats.covariance.size:
         lines.append("x is too large for a dense covariance. See fit.stderr(rank=...).")
     undetermined = np.flatnonzero(np.isinf(stats.errors) & (_runaway(fit, len(stats.errors)) == 0))
     if undetermined.size:

@@ -1,0 +1,262 @@
+"""Damped Newton steps for many small independent problems that are evaluated together.
+
+The step and the rule for its damping are those of `solvers/damped.py`. But each block has its own
+damping, and its own verdict on each step, so that a hard one does not hold the others back.
+Every array has the blocks along its first axis.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.inputs import PyTree
+from varpro_jax._jax.loops import loop_with_last
+from varpro_jax._jax.namespace import frozen, integer, when, xp
+from varpro_jax._linalg.dense import diagonal, epsilon, equilibrated, identity, matmul, positive_or
+from varpro_jax._linalg.factorizations import eigh, inverse_cholesky
+from varpro_jax._optimize.constraints import Bounds
+
+FIRST_DAMPING = 1e-3
+_MOST_STEPS = 300
+_PATIENCE = 12  # steps that gain next to nothing, after which a block is given up
+
+
+class Quadratic(NamedTuple):
+    """Each block's objective near a point."""
+
+    value: Array  # (b,)
+    size: Array  # (b,), what a change in the value is compared with
+    rounding: Array  # (b,)
+    gradient: Array  # (b, p)
+    curvature: Array  # (b, p, p), positive semi-definite
+    extras: PyTree  # what the caller wants to know of the same point
+
+
+class Iterate(NamedTuple):
+    """Where the blocks are, with what a solve of a similar problem can reuse."""
+
+    x: Array  # (b, p)
+    damping: Array  # (b,)
+    metric: Array  # (b, p), the shape of the damping: a fading maximum of the curvature's diagonal
+    is_stuck: Array  # (b,): steps gain nothing, yet it is no minimum, as on the way to infinity
+
+    @classmethod
+    def at(cls, x: Array) -> "Iterate":
+        damping = xp.full(len(x), FIRST_DAMPING, x.dtype)
+        return cls(x, damping, xp.zeros_like(x), xp.zeros(len(x), bool))
+
+
+class Settings(NamedTuple):
+    bounds: Bounds | None
+    extent: Array  # the size of each entry, by which long steps are damped; infinite if unknown
+    is_linear: Any  # (p,), the entries that need no damping until a step has failed
+    ridge: Any  # directions with less than this share of the curvature are taken as flat
+    rtol: Any  # a block has converged when what it has left to gain is this share of its size
+    allowance: Any  # the solve may end sooner, once all have this much left to gain in total
+
+
+class End(NamedTuple):
+    """The last point that was evaluated, and one more step, which is too short to need checking."""
+
+    iterate: Iterate  # after that step
+    point: Quadratic
+    step: Array
+    decrease: Array  # (b,), that the step should bring
+    root: Array  # (b, p, p); rootᵀ root inverts the step's matrix, with zeros for held entries
+    ridge: Any
+    is_rough: Array  # it ended by the allowance
+    ok: Array
+
+
+def inverse_root(matrix: Array, free: Array, damping: Any, ridge: Any) -> Array:
+    """L⁻¹ for L Lᵀ = matrix + damping on the free entries. It is NaN unless that is definite."""
+    unit = identity(matrix.shape[-1], matrix.dtype)
+    sizes = positive_or(diagonal(matrix) + damping, 1)
+    damped = matrix + unit * (damping + ridge * sizes)[..., None]
+    damped = xp.where(free[..., None] & free[:, None], damped, unit * sizes[..., None])
+    return inverse_cholesky(damped) * free[:, None]
+
+
+def determined_root(matrix: Array, free: Array) -> Array:
+    """As `inverse_root`, with a row of zeros for each direction in which the matrix is singular."""
+    root, least = inverse_root(matrix, free, 0, 0), epsilon(matrix) ** 0.75
+    is_regular = xp.sum(root**2 * diagonal(matrix)[:, None], axis=(1, 2)) * least < 1
+
+    def by_eigenvectors(_: Array) -> Array:
+        scaled, scale = equilibrated(xp.where(free[..., None] & free[:, None], matrix, 0))
+        values, vectors = eigh(scaled)
+        lengths = xp.where(values <= least, 0, 1 / xp.sqrt(xp.maximum(values, least)))
+        return vectors.swapaxes(1, 2) * lengths[..., None] * (free / scale)[:, None]
+
+    return when(~xp.all(is_regular), by_eigenvectors, root)
+
+
+def square_root(matrix: Array) -> Array:
+    """R with RᵀR = matrix, which may be singular. Its derivative follows changes in the range."""
+    first = determined_root(frozen(matrix), xp.ones(matrix.shape[:-1], bool))
+    rows = matmul(first, matrix)
+    filler = xp.all(first == 0, axis=-1)[..., None] * identity(matrix.shape[-1], matrix.dtype)
+    return matmul(inverse_cholesky(matmul(rows, first.swapaxes(1, 2)) + filler), rows)
+
+
+def applied(matrices: Array, vectors: Array) -> Array:
+    return matmul(matrices, vectors[..., None])[..., 0]
+
+
+def _solved(root: Array, rhs: Array) -> Array:
+    return applied(root.swapaxes(1, 2), applied(root, rhs))
+
+
+def _each(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`select` for each block."""
+
+    def chosen(a: Array, b: Array) -> Array:
+        return xp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(chosen, if_true, if_false)
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    point: Quadratic  # its value is infinite until a point has been accepted
+    target: Array
+    decrease: Array  # that is expected at the target
+    rejections: Array
+    idle_steps: Array
+    least_remaining: Array
+    is_done: Array
+    steps: Array
+    running: Array
+
+
+def minimize_blocks(
+    expand: Callable[[Array], Quadratic],
+    blank: Quadratic,
+    start: Iterate,
+    guess: Array,
+    ceiling: Array,
+    settings: Settings,
+) -> End:
+    """Minimise each block. `blank` has the shapes of what `expand` returns.
+
+    A block starts from `guess` if its value there is below `ceiling`, and otherwise from `start`.
+    One that `start` says is stuck does not move.
+    """
+    endless = xp.full_like(blank.value, np.inf)
+    none = xp.zeros(len(endless), np.int32)
+    first = _State(
+        iterate=start,
+        point=blank._replace(value=endless),
+        target=_each(start.is_stuck, start.x, guess),
+        decrease=endless,
+        rejections=none,
+        idle_steps=xp.where(start.is_stuck, _PATIENCE, none),
+        least_remaining=endless,
+        is_done=none != 0,
+        steps=integer(0),
+        running=np.True_,  # type: ignore[arg-type]
+    )
+
+    def advance(state: _State) -> tuple[_State, tuple[Array, ...]]:
+        return _proposed(_judged(state, expand(state.target), ceiling), settings)
+
+    end, (root, is_rough, ok) = loop_with_last(lambda state: state.running, advance, first)
+    # One that ran out of steps while it gained next to nothing is as good as stuck.
+    is_stuck = end.iterate.is_stuck | ~(end.is_done | is_rough)
+    x = _each(is_stuck, end.iterate.x, end.target)
+    iterate = end.iterate._replace(x=x, is_stuck=is_stuck)
+    step, decrease = x - end.iterate.x, xp.where(is_stuck, 0, end.decrease)
+    root = xp.where(is_stuck[:, None, None], 0, root)
+    return End(iterate, end.point, step, decrease, root, settings.ridge, is_rough, ok)
+
+
+def _judged(state: _State, trial: Quadratic, ceiling: Array) -> _State:
+    """Take or reject each block's trial, and set its damping by how well that was foreseen."""
+    old, point = state.iterate, state.point
+    is_finite = xp.isfinite(trial.value + xp.sum(trial.gradient + diagonal(trial.curvature), 1))
+    is_first = xp.isinf(point.value)
+    fall = point.value - trial.value
+    # Where the values differ by rounding alone, the gradients still tell.
+    by_slopes = -0.5 * xp.sum((point.gradient + trial.gradient) * (state.target - old.x), axis=1)
+    gain = xp.where(xp.abs(fall) <= point.rounding, by_slopes, fall) / state.decrease
+    may_start = (state.steps > 0) | (trial.value <= ceiling) | old.is_stuck
+    accepted = is_finite & ~state.is_done & xp.where(is_first, may_start, gain > 1e-4)
+    rejections = xp.where(accepted | is_first | state.is_done, 0, state.rejections + 1)
+    damping = _next_damping(old.damping, gain, rejections)
+    damping = xp.where(is_first | state.is_done, old.damping, damping)
+    metric = xp.maximum(0.9 * old.metric, diagonal(trial.curvature))
+    x, metric, point = _each(accepted, (state.target, metric, trial), (old.x, old.metric, point))
+    has_gained = accepted & ~is_first & (fall > 1e-6 * point.size + point.rounding)
+    return state._replace(
+        iterate=Iterate(x, damping, metric, old.is_stuck),
+        point=point,
+        rejections=rejections,
+        idle_steps=xp.where(has_gained, 0, state.idle_steps + 1),
+        steps=state.steps + 1,
+    )
+
+
+def _next_damping(damping: Array, gain: Array, rejections: Array) -> Array:
+    eased = damping * xp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
+    raised = xp.maximum(damping, 1e-6) * (1 << rejections).astype(gain.dtype)
+    return xp.where(rejections == 0, eased, xp.minimum(raised, 1e12))
+
+
+def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, ...]]:
+    """Judge how far each block is from its minimum, and choose its next target."""
+    iterate, point, bounds = state.iterate, state.point, settings.bounds
+    x, gradient, matrix = iterate.x, point.gradient, point.curvature
+    free = xp.ones(x.shape, bool) if bounds is None else bounds.free(x, gradient)
+    undamped = inverse_root(matrix, free, 0, settings.ridge)
+    remaining = 0.5 * xp.sum(applied(undamped, gradient) ** 2, axis=1)
+
+    has_point = xp.isfinite(point.value)
+    is_nearer = has_point & ~iterate.is_stuck & (remaining < 0.8 * state.least_remaining)
+    idle_steps = xp.where(is_nearer, 0, state.idle_steps)
+    # The second term is what rounding the residual leaves, where the fit is exact.
+    floor = settings.rtol * point.size + point.rounding**2 / positive_or(point.size, np.inf)
+    is_unresolvable = (idle_steps >= 2) & (remaining <= 10 * point.rounding)
+    is_near = has_point & ~iterate.is_stuck & ((remaining <= floor) | is_unresolvable)
+    is_stuck = has_point & ~is_near & (idle_steps >= _PATIENCE)
+
+    relative = xp.minimum(100 * point.size[:, None] / settings.extent**2, 1e8 * iterate.metric)
+    damping = iterate.damping[:, None] - xp.where(settings.is_linear, FIRST_DAMPING, 0)
+    damping = xp.where(is_near[:, None], 0, xp.maximum(damping, 0)) * (iterate.metric + relative)
+    damping = damping.astype(x.dtype)
+    root = inverse_root(matrix, free, damping, settings.ridge)
+    target = x - _solved(root, gradient)
+    if bounds is not None:
+        allowed = bounds.project(target)
+        stopped = allowed != target
+
+        def again(_: Array) -> Array:  # the other entries were counting on the full move
+            shifted = gradient + applied(matrix, xp.where(stopped, allowed - x, 0))
+            others = inverse_root(matrix, free & ~stopped, damping, settings.ridge)
+            return bounds.project(xp.where(stopped, allowed, x - _solved(others, shifted)))
+
+        target = when(xp.any(stopped), again, allowed)
+    target = _each(has_point & ~is_stuck & xp.all(xp.isfinite(target), axis=1), target, x)
+    step = target - x
+    decrease = -xp.sum(step * (gradient + 0.5 * applied(matrix, step)), axis=1)
+
+    is_done = is_near | is_stuck
+    # The last step is not checked, so even a rough end must leave every block a short one.
+    left = xp.where(is_done, 0, remaining)
+    is_rough = ~xp.all(is_done) & xp.all(has_point & (left <= 0.05 * xp.mean(point.size)))
+    is_rough = is_rough & (xp.sum(left) <= settings.allowance)
+    has_no_start = (state.steps >= 2) & ~xp.all(has_point)
+    running = ~(xp.all(is_done) | is_rough | has_no_start) & (state.steps < _MOST_STEPS)
+    ok = is_rough | has_no_start | xp.all(is_done | (decrease <= 1e-4 * point.size))
+    state = state._replace(
+        iterate=iterate._replace(is_stuck=is_stuck),
+        target=target,
+        decrease=decrease,
+        idle_steps=idle_steps,
+        least_remaining=xp.where(is_nearer, remaining, state.least_remaining),
+        is_done=is_done,
+        running=running,
+    )
+    return state, (root, is_rough, ok)

@@ -1,0 +1,1 @@
+"""Fits in which each group of the data has parameters of its own."""

@@ -1,0 +1,249 @@
+"""One group's model, called for every group, with the results in the user's layout.
+
+The model is given exactly its group's rows, so groups of one size are mapped together and nothing
+is padded. A parameter of one group moves only that group's rows, so one derivative for each entry
+of a group's vector serves all the groups at once.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.checks import Check
+from varpro_jax._jax.namespace import map_rows, xp
+from varpro_jax._jax.program import Bound
+from varpro_jax._jax.running import kernel
+from varpro_jax._jax.sharding import split_along_first_axis
+from varpro_jax._jax.trees import Node, static
+from varpro_jax._linalg.blocks import LabelledBlocks
+from varpro_jax._linalg.coordinates import Coordinates
+from varpro_jax._models.base import Features, LinearPart
+from varpro_jax._problem.forward import Traced, in_forward_mode
+from varpro_jax._problem.forward_base import Forward
+from varpro_jax._problem.groups.layout import Layout
+
+
+class OneGroup(Node):
+    """The prediction for one group, from the vector of its x and its coefficients."""
+
+    forward: Forward
+    linear: LinearPart
+    coef: Coordinates
+
+    def _parts(self, vector: Array) -> tuple[Array, list[Array]]:
+        first = len(vector) - self.coef.unit.size
+        return vector[:first], self.coef.unravel(vector[first:])
+
+    def __call__(self, vector: Array) -> Array:
+        x, coef = self._parts(vector)
+        return self.linear.predict(self.forward(x), coef)[0]
+
+    def where(self, vector: Array, needed: Array) -> Array:
+        """The same, with no NaN from the other points in it or in its derivatives."""
+        inputs = self, vector, needed
+        return _masked(inputs) if xp.on_host else in_forward_mode(_masked, inputs)
+
+    def with_jacobian(self, vector: Array) -> tuple[Array, Array]:
+        x, coef = self._parts(vector)
+        features, jacobian = self.forward.with_jacobian(x)
+        rows = map_rows(lambda change: self.linear.predict(change, coef)[0], jacobian)
+        if coef:
+            units = xp.eye(self.coef.unit.size, dtype=vector.dtype)
+            by_coef = map_rows(
+                lambda unit: self.linear.predict_linear(features, self.coef.unravel(unit))[0], units
+            )
+            rows = xp.concatenate([rows, by_coef])
+        return self.linear.predict(features, coef)[0], rows
+
+
+def _masked(inputs: tuple[OneGroup, Array, Array]) -> Array:
+    group, vector, needed = inputs
+    return xp.where(needed, group(vector), 0)
+
+
+class Runs(Node):
+    """The model on runs of rows of one length, each of which belongs to one group."""
+
+    members: Array  # the group of each run
+    rows: Array | None  # (runs, length), or None if each run has all the rows
+
+    @property
+    @abc.abstractmethod
+    def example(self) -> Forward: ...
+
+    @abc.abstractmethod
+    def mapped(self, function: Callable[..., Any], *each: Array) -> Any:
+        """`function(forward, *rows)` for each run, stacked."""
+
+    def keeping(self, entries: Array) -> "Runs":
+        return self
+
+
+class TracedRuns(Runs):
+    forward: Traced
+    inputs: list[Array | None]  # for each fixed input of its program, the runs' own, if they differ
+    mesh: Any = static()
+
+    @property
+    def example(self) -> Forward:
+        return self.forward
+
+    def mapped(self, function: Callable[..., Any], *each: Array) -> Any:
+        program = self.forward.program
+
+        def one(inputs: list[Any], *rows: Array) -> Any:
+            pairs = zip(program.first, inputs, strict=True)
+            first = [shared if own is None else own for shared, own in pairs]
+            return function(self.forward.at(Bound(program.program, first)), *rows)
+
+        return jax.vmap(one)(*split_along_first_axis((self.inputs, *each), self.mesh))
+
+
+class BlackBoxRuns(Runs):
+    forwards: list[Forward]
+
+    @property
+    def example(self) -> Forward:
+        return self.forwards[0]
+
+    def mapped(self, function: Callable[..., Any], *each: Array) -> Any:
+        found = map(function, self.forwards, *each)
+        return jax.tree.map(lambda *parts: np.stack(parts), *found)
+
+    def keeping(self, entries: Array) -> "Runs":
+        pairs = zip(self.forwards, entries[self.members], strict=True)
+        return dataclasses.replace(self, forwards=[own.keeping(x) for own, x in pairs])
+
+
+class EachGroup(Node):
+    """The prediction for all the data, from a vector for each group."""
+
+    runs: list[Runs]
+    places: Array | None  # of each row among those of all runs; None if each run is a column
+    linear: LinearPart
+    coef: Coordinates
+    blocks: LabelledBlocks
+
+    @property
+    def has_coef(self) -> bool:
+        return self.coef.unit.size > 0
+
+    @property
+    def example(self) -> Forward:
+        return self.runs[0].example
+
+    @property
+    def row_ndim(self) -> int:
+        """How many axes one group's prediction has."""
+        return 1 if self.places is None else self.blocks.labels.ndim
+
+    def coef_limits(self) -> tuple[Array, Array]:
+        """Infinity, carried to a bound, is that bound."""
+        endless = xp.full_like(self.coef.unit, np.inf)
+        if not self.linear.is_bounded:
+            return -endless, endless
+        lower, upper = (self.linear.carried(self.coef.unravel(end)) for end in (-endless, endless))
+        return self.coef.ravel(lower), self.coef.ravel(upper)
+
+    def _arranged(self, stacks: list[Array], lead: int) -> Array:
+        """From (runs, lead axes, rows of a run, ...) to (lead axes, y's axes)."""
+        if self.places is None:
+            columns = xp.moveaxis(stacks[0], 0, -1)
+            return columns if self.blocks.labels.ndim else columns[..., 0]
+        rows = []
+        for stack in stacks:
+            count, *before, length = stack.shape[: lead + 2]
+            shape = *before, count * length, *stack.shape[lead + 2 :]
+            rows.append(xp.moveaxis(stack, 0, lead).reshape(shape))
+        return xp.take(xp.concatenate(rows, lead), self.places, lead, mode="clip")
+
+    def _mapped(self, runs: Runs, method: Callable[..., Any], vectors: Array, *more: Array) -> Any:
+        def one(forward: Forward, *rows: Array) -> Any:
+            return method(OneGroup(forward, self.linear, self.coef), *rows)
+
+        return runs.mapped(one, xp.take(vectors, runs.members, 0, mode="clip"), *more)
+
+    def __call__(self, vectors: Array, needed: Array | None = None) -> Array:
+        """Given which points are `needed`, the others are zero and cannot spread a NaN."""
+        return (_traced_values if self.example.is_traced else _values)(self, vectors, needed)
+
+    def with_jacobian(self, vectors: Array) -> tuple[Array, Array]:
+        """Also the derivative of each point by each entry of its own group's vector."""
+        return (_traced_jacobian if self.example.is_traced else _jacobian)(self, vectors)
+
+
+def _values(groups: EachGroup, vectors: Array, needed: Array | None) -> Array:
+    def of(runs: Runs) -> Array:
+        if needed is None:
+            return groups._mapped(runs, OneGroup.__call__, vectors)
+        if runs.rows is None:
+            own = xp.broadcast_to(needed.T, (len(runs.members), len(needed)))
+        else:
+            own = xp.take(needed, runs.rows, 0, mode="clip")
+        return groups._mapped(runs, OneGroup.where, vectors, own)
+
+    return groups._arranged([of(runs) for runs in groups.runs], 0)
+
+
+def _jacobian(groups: EachGroup, vectors: Array) -> tuple[Array, Array]:
+    found = [groups._mapped(runs, OneGroup.with_jacobian, vectors) for runs in groups.runs]
+    values, rows = zip(*found, strict=True)
+    return groups._arranged(list(values), 0), groups._arranged(list(rows), 1)
+
+
+_traced_values, _traced_jacobian = kernel(_values), kernel(_jacobian)
+
+
+class AtBlocks(Forward):
+    """The prediction as a function of z alone, with each group's block held."""
+
+    groups: EachGroup
+    layout: Layout
+    theta: Array
+    shape: Any = static()  # a `jax.ShapeDtypeStruct`
+
+    @property
+    def shapes(self) -> Features:
+        return [np.broadcast_to(np.zeros((), self.shape.dtype), self.shape.shape)]
+
+    @property
+    def precision(self) -> Any:
+        return self.groups.example.precision
+
+    @property
+    def slope_precision(self) -> Any:
+        return self.groups.example.slope_precision
+
+    @property
+    def is_traced(self) -> bool:
+        return self.groups.example.is_traced
+
+    def __call__(self, z: Array) -> Features:
+        return [self.groups(self.layout.vectors(z, self.theta))]
+
+    def with_jacobians(self, z: Array) -> tuple[Array, Array, Array]:
+        """The prediction, with its derivatives by z and by each point's own block.
+
+        The effects Λ u are held, and not u, so nothing in z but its head moves the prediction.
+        """
+        values, jacobian = self.groups.with_jacobian(self.layout.vectors(z, self.theta))
+        by_z, by_theta = self.layout.split(jacobian, z)
+        padding = [(0, len(z) - len(by_z))] + [(0, 0)] * values.ndim
+        return values, xp.pad(by_z, padding), by_theta
+
+    def with_jacobian(self, z: Array) -> tuple[Features, Features]:
+        values, by_z, _ = self.with_jacobians(z)
+        return [values], [by_z]
+
+    def keeping(self, z: Array) -> "AtBlocks":
+        entries = self.layout.vectors(z, self.theta)[:, : self.layout.one.unit.size]
+        runs = [own.keeping(entries) for own in self.groups.runs]
+        return dataclasses.replace(self, groups=dataclasses.replace(self.groups, runs=runs))
+
+    def checks(self) -> Iterator[Check]:
+        yield from self.groups.linear.checks()
