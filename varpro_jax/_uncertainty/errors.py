@@ -86,7 +86,9 @@ def _attributes(values: Errors) -> tuple[list[tuple[Any, PyTree]], None]:
 
 
 jax.tree_util.register_pytree_with_keys(Errors, _attributes, lambda _, own: Errors(*own))
-jax.tree_util.register_pytree_with_keys(_WithSpreads, _attributes, lambda _, own: _WithSpreads(*own))
+jax.tree_util.register_pytree_with_keys(
+    _WithSpreads, _attributes, lambda _, own: _WithSpreads(*own)
+)
 
 
 class Interval(NamedTuple):
