@@ -69,13 +69,6 @@ class Errors(Parameters):
     def _replace(self, **changes: PyTree) -> "Errors":
         return Errors(**(self._everything() | changes))
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, PyTree]], None]:
-        return [(jax.tree_util.GetAttrKey(k), v) for k, v in self._everything().items()], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, children: Iterable[PyTree]) -> "Errors":
-        return cls(*children)
-
 
 class _WithSpreads(Errors):
     """What `Fit.at_bound` returns for a fit with random effects."""
