@@ -9,7 +9,7 @@ LAYERS = {
     "_data": 2,
     "_optimize": 2,
     "seismic": 2,
-    "shapes": 0,
+    "shapes": 1,
     "_reduce": 3,
     "_marginal": 4,
     "_models": 4,
