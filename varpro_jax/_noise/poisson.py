@@ -108,7 +108,8 @@ class _Bins:
         # Near a large y the quotient has lost digits that the residual still has.
         is_close = has_counts & ~self.is_low & (xp.abs(share - 1) < 0.5)
         lost = xp.where(is_close, (1 - share) - self.residual / reference, 0)
-        return logs + lost + (self.mean - self.floored) / self.run
+        # In reverse mode, μ − floored would swamp the slope with two terms that cancel.
+        return logs + lost + xp.where(self.is_low, self.mean - self.floored, 0) / self.run
 
     def half_deviance(self) -> Array:
         """μ − y − y log(μ / y)."""
