@@ -5,7 +5,7 @@ A block's other entries, which are local, stay at the joint minimum and add no d
 """
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,23 +14,19 @@ from jax import Array
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import integer, select, while_loop, xp
-from varpro_jax._jax.running import kernel
+from varpro_jax._jax.namespace import TRUE, integer, select, while_loop, xp
 from varpro_jax._linalg.dense import epsilon, matmul, positive_or
 from varpro_jax._marginal import MarginalProblem
 from varpro_jax._noise.base import HALF_LOG_TWO_PI
+from varpro_jax._optimize.bfgs import bfgs_update, has_foreseen
 from varpro_jax._optimize.blockwise import Quadratic, inverse_root
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import Point
 from varpro_jax._optimize.quadratic import convexified
-from varpro_jax._optimize.solvers.base import Solver
-from varpro_jax._optimize.solvers.damped import Newton
 from varpro_jax._problem.groups.layout import Kind, picked
 from varpro_jax._problem.groups.marks import filled_random
 from varpro_jax._problem.groups.problem import GroupedProblem, GroupTheta
 from varpro_jax._problem.problem import Outputs
-
-_block_hessians = kernel(GroupedProblem.block_hessians)
 
 
 class _Differences(NamedTuple):
@@ -45,9 +41,6 @@ class RandomProblem(MarginalProblem, GroupedProblem):
     @property
     def estimates_noise(self) -> bool:
         return False
-
-    def dense_solver(self) -> Solver:
-        return Newton()
 
     def noise_at(self, z: Array, blocks: Array, noise: list[PyTree]) -> list[PyTree]:
         likelihood = self.nuisance.likelihood
@@ -69,7 +62,7 @@ class RandomProblem(MarginalProblem, GroupedProblem):
 
     def _expand(self, z: Array, noise: list[PyTree], blocks: Array) -> Quadratic:
         """With the exact Hessian in each block where it is positive definite, and else JᵀJ."""
-        point, exact = super()._expand(z, noise, blocks), _block_hessians(self, z, blocks, noise)
+        point, exact = super()._expand(z, noise, blocks), self.block_hessians(z, blocks, noise)
         root = inverse_root(exact, xp.ones(blocks.shape, bool), 0, 0)
         is_convex = xp.all(xp.isfinite(root), axis=(1, 2), keepdims=True)
         return point._replace(curvature=xp.where(is_convex, exact, point.curvature))
@@ -93,6 +86,12 @@ class RandomProblem(MarginalProblem, GroupedProblem):
 
         The exact Hessian needs the model's fourth derivatives, which are slow to trace.
         """
+        return self._differenced(x, warm, side, lambda _: TRUE)
+
+    def _differenced(
+        self, x: Array, warm: GroupTheta, side: Any, is_needed: Callable[[Point], Array]
+    ) -> Point:
+        """The point with its Hessian, or with zeros if the point shows that none `is_needed`."""
         entries = np.arange(x.size)
 
         def one(state: _Differences) -> _Differences:
@@ -107,7 +106,8 @@ class RandomProblem(MarginalProblem, GroupedProblem):
             return _Differences(select(state.index < 0, point, centre), matrix, state.index + 1)
 
         def unfinished(state: _Differences) -> Array:
-            return (state.index < x.size) & state.centre.usable
+            goes_on = (state.index < x.size) & state.centre.usable & is_needed(state.centre)
+            return (state.index < 0) | goes_on
 
         zero = xp.zeros((), x.dtype)
         blank = Point(x, zero, xp.zeros_like(x), zero, zero, warm, np.True_, np.False_)
@@ -125,8 +125,22 @@ class RandomProblem(MarginalProblem, GroupedProblem):
     def with_curvature(
         self, x: Array, warm: GroupTheta, last: Point | None = None, is_slow: Any = False
     ) -> Point:
-        point = self.with_hessian(x, warm)
-        return point._replace(curvature=convexified(point.curvature)[0])
+        """The last matrix with a BFGS update or, where that was far out, new differences.
+
+        Differences at every step take half as many evaluations again.
+        """
+
+        def is_needed(point: Point) -> Array:
+            if last is None:
+                return TRUE
+            is_lower = point.value < last.value - last.rounding
+            return xp.isinf(last.value) | (is_lower & ~has_foreseen(last, point))
+
+        point = self._differenced(x, warm, 1, is_needed)
+        matrix = convexified(point.curvature)[0]
+        if last is not None:
+            matrix = xp.where(is_needed(point), matrix, bfgs_update(last, point))
+        return point._replace(curvature=matrix)
 
     def hessian_product(self, point: Point, region: Region) -> Operator:
         return functools.partial(matmul, self.with_hessian(point.x, point.warm).curvature)

@@ -21,6 +21,7 @@ from varpro_jax._jax.derivatives import Operator, implicit_root, tangent_of, wit
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.loops import loop_with_last
 from varpro_jax._jax.namespace import FALSE, TRUE, frozen, integer, map_rows, select, when, xp
+from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.blocks import LabelledBlocks
 from varpro_jax._linalg.cg import solve_to_tolerance
 from varpro_jax._linalg.dense import abs_squared, diagonal, epsilon, matmul
@@ -203,6 +204,7 @@ class GroupedProblem(FitProblem):
             return xp.zeros(blocks.shape, bool)
         return (blocks <= self.bounds.lower) | (blocks >= self.bounds.upper)
 
+    @kernel
     def block_hessians(self, z: Array, blocks: Array, noise: list[PyTree]) -> Array:
         """Exact. The groups do not interact, so one product gives a column of every block."""
         slopes = jax.grad(lambda blocks: self._misfit(z, blocks, noise))
