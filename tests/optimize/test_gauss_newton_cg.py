@@ -15,7 +15,6 @@ from tests.common import (
     near,
     noise,
 )
-from varpro_jax._optimize.line_search import parabolic_search
 
 A, B = noise(400, 150), noise(400, seed=1)
 KNOWN, ZERO = vp.Gaussian(1.0), np.zeros(150)
@@ -159,20 +158,16 @@ def test_progress_and_cancelling():
     assert len(values) == 4 and np.all(np.diff(values) < 0) and not sol.success
 
 
-@pytest.mark.parametrize(
-    "function, slope, best",
-    [
-        (lambda a: (a - 0.3) ** 2, -0.6, 0.3),
-        (lambda a: (a - 9.0) ** 2, -18.0, 9.0),
-        (lambda a: jnp.maximum(0.2 - a, 30 * (a - 0.2)), -1.0, 0.2),  # parabolas fail at a kink
-        (lambda a: jnp.where(a > 0.05, jnp.inf, jnp.cosh(100 * a - 2)), -100 * np.sinh(2), 0.02),
-    ],
-)
-def test_line_search(function, slope, best):
-    found = parabolic_search(
-        lambda a: (function(a), jnp.bool_(True)), function(jnp.zeros(())), slope, 1e-4, 40
-    )
-    close(found.best.length, best, 0.02)
+@pytest.mark.parametrize("start", [-3.0, 0.5, 6.0], ids=["too long", "near", "too short"])
+def test_the_line_search_mends_the_length_of_a_step(start):
+    def model(x, _):  # NaN where a full step from the left would land
+        return jnp.where(x < 8, jnp.exp(x), jnp.nan) * jnp.ones(3)
+
+    solver = vp.GaussNewtonCG(max_steps=1)
+    with pytest.warns(vp.ConvergenceWarning, match="MAX_STEPS"):
+        fit = vp.fit(model, start, np.ones(3), noise=KNOWN, solver=solver)
+    full_step = start - 1 + np.exp(-start)
+    assert abs(fit.x) < min(abs(start), abs(full_step))
 
 
 @pytest.mark.parametrize(

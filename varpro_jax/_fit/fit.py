@@ -139,5 +139,6 @@ def fit(
     raise_for_bad_values(source)
     found = run(estimate, source, before_compiling=lambda: raise_for_cause(source, Task.diagnose))
     ending = found.x, found.status, found.solved.theta
-    report(found.status, found.steps, source, lambda task: diagnose(task, *ending))
+    runaway = found.solved.runaway
+    report(found.status, found.steps, source, lambda task: diagnose(task, *ending), runaway)
     return Fit(*found, Packed.of(kept_at(built, found)), record)

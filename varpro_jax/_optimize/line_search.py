@@ -1,87 +1,98 @@
-"""A search for the minimum along a step: parabolic, falling back to golden section."""
+"""The search for the length of a step, one trial for each pass of the loop.
 
-from collections.abc import Callable
+It takes the first trial that meets the strong Wolfe conditions: the objective has fallen by some
+share of what the gradient promised, and its slope along the path has shrunk. Until then it seeks
+the root of that slope. Slopes are taken along the chord from the origin to the trial, so the search
+also holds on a path that a constraint bends.
+"""
+
+import enum
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import FALSE, TRUE, integer, select
-
-_GOLDEN = 0.381966
-
-
-class Probe(NamedTuple):
-    length: Array
-    value: Array  # infinite where the function is not usable
-    ok: Array  # passed through from the function
+from varpro_jax._jax.namespace import integer, xp
+from varpro_jax._linalg.dense import epsilon
+from varpro_jax._optimize.bracket import Bracket
+from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.problem import Point
+from varpro_jax._optimize.status import first_that_holds
 
 
-class Bracket(NamedTuple):
-    short: Probe
-    best: Probe
-    long: Probe
-    length: Array  # the next to try
-    widths: Array  # of the bracket one and two trials ago
-    steps: Array
-    done: Array
+class Verdict(enum.IntEnum):
+    GO_ON = 0
+    ACCEPT = 1  # the trial that was just evaluated
+    FAIL = 2
 
 
-def _next_length(bracket: Bracket, start: Array, slope: Array) -> Array:
-    (a, fa, _), (b, fb, _), (c, fc, _) = bracket[:3]
+class Wolfe(NamedTuple):
+    """When a trial is good enough."""
 
-    def by_slope(length: Array, value: Array) -> Array:
-        bend = value - start - slope * length
-        return jnp.where(bend > 0, -slope * length**2 / (2 * bend), np.inf)
-
-    shorter = jnp.where(jnp.isfinite(fc), jnp.clip(by_slope(c, fc), 0.1 * c, 0.5 * c), 0.25 * c)
-    onward = jnp.clip(by_slope(b, fb), (a + b) / 2, 4 * b)
-    left, right = (b - a) * (fb - fc), (b - c) * (fb - fa)
-    vertex = b - 0.5 * ((b - a) * left - (b - c) * right) / (left - right)
-    shrinking = c - a < 0.5 * bracket.widths[1]
-    golden = jnp.where(c - b > b - a, b + _GOLDEN * (c - b), b - _GOLDEN * (b - a))
-    within = jnp.where((vertex > a) & (vertex < c) & shrinking, vertex, golden)
-    return jnp.where(b == 0, shorter, jnp.where(jnp.isinf(c), onward, within))
+    least_share: Any  # of the promised fall
+    most_slope: Any  # beside that at the origin; on a parabola, the relative error of the length
 
 
-def parabolic_search(
-    value_at: Callable[[Array], tuple[Array, Array]],
-    start: Array,
-    slope: Array,
-    rtol: Any,
-    max_steps: Any,
-) -> Bracket:
-    """Try the length 1 first. The best stays at zero if nothing was below the `start` value."""
+class LineSearch(NamedTuple):
+    direction: Array
+    bracket: Bracket
+    best_length: Array  # zero until a trial is lower than the origin
+    best_value: Array
+    trials: Array
 
-    def narrow(bracket: Bracket) -> Bracket:
-        short, best, long = bracket[:3]
-        trial = Probe(bracket.length, *value_at(bracket.length))
-        beyond, better = trial.length > best.length, trial.value < best.value
-        ends = select(
-            better,
-            select(beyond, (best, trial, long), (short, trial, best)),
-            select(beyond, (short, best, trial), (trial, best, long)),
-        )
-        bracket = bracket._replace(short=ends[0], best=ends[1], long=ends[2])
-        length, found = _next_length(bracket, start, slope), ends[1].length
-        return bracket._replace(
-            length=length,
-            widths=jnp.stack([ends[2].length - ends[0].length, bracket.widths[0]]),
-            steps=bracket.steps + 1,
-            done=jnp.abs(length - found) <= rtol * found,
-        )
+    @classmethod
+    def along(cls, direction: Array, origin: Point) -> "LineSearch":
+        one = xp.ones_like(origin.value)
+        direction = xp.where(xp.all(xp.isfinite(direction)), direction, 0)
+        return cls(direction, Bracket.above_zero(one, -1), 0 * one, origin.value, integer(0))
 
-    zero, endless = jnp.zeros_like(start), jnp.full_like(start, np.inf)
-    origin = Probe(zero, start, TRUE)
-    first = Bracket(
-        origin,
-        origin,
-        Probe(endless, endless, origin.ok),
-        zero + 1,
-        jnp.stack([endless] * 2),
-        integer(0),
-        FALSE,
-    )
-    return jax.lax.while_loop(lambda b: ~b.done & (b.steps < max_steps), narrow, first)
+    @property
+    def length(self) -> Array:
+        return self.bracket.trial
+
+    def target(self, origin: Point, region: Region) -> Array:
+        step = self.length * self.direction
+        if region.is_whole or region.is_subspace:  # whose directions stay within it
+            return origin.x + step
+        # The excess keeps a step that was aimed at a bound from being rounded short of it.
+        return region.project(origin.x + step * (1 + 4 * epsilon(step)))
+
+    def after(
+        self, origin: Point, trial: Point, region: Region, wolfe: Wolfe, most_trials: Any
+    ) -> tuple["LineSearch", Array]:
+        """The search after a trial, and its `Verdict`."""
+        chord = trial.x - origin.x
+        promised = xp.abs(xp.sum(origin.gradient * chord))
+        share = (origin.value - trial.value) / promised
+        share = xp.where(trial.usable, xp.where(xp.isnan(share), 0, share), np.nan)
+        has_fallen = share >= wolfe.least_share
+        # An entry that has reached its bound moves no further, however steep its slope.
+        onward = xp.where(region.free(trial.x, trial.gradient), chord, 0)
+        slope = xp.sum(trial.gradient * onward) / promised
+        # A trial that is too high may lie beyond a hill, so a parabola's slope stands in there.
+        slope = xp.where(has_fallen & (promised > 0), slope, 1 - 2 * share)
+
+        is_best = trial.usable & (trial.value <= self.best_value) & (trial.value < origin.value)
+        best_length = xp.where(is_best, self.length, self.best_length)
+        best_value = xp.where(is_best, trial.value, self.best_value)
+
+        bracket = self.bracket.after(slope, 3 * self.length)
+        # Far beyond the minimum the objective is no parabola, and its secant can be far out.
+        shorter = xp.clip(bracket.trial, 0.1 * self.length, 0.5 * self.length)
+        length = xp.where(best_length == 0, shorter, bracket.trial)
+
+        is_unresolved = ~(-self.length * xp.sum(origin.gradient * self.direction) > origin.rounding)
+        has_levelled = (slope < 0) & ~(trial.value < self.best_value)  # as against a constraint
+        is_narrow = bracket.width < xp.minimum(0.1, wolfe.most_slope) * bracket.low  # as on a kink
+        is_spent = (self.trials + 1 >= most_trials) | is_unresolved | has_levelled | is_narrow
+        is_return = self.length == self.best_length
+        cases = [
+            (has_fallen & (xp.abs(slope) <= wolfe.most_slope), Verdict.ACCEPT),
+            (is_return & trial.usable, Verdict.ACCEPT),
+            (is_spent & is_best, Verdict.ACCEPT),
+            (is_return | (is_spent & (best_length == 0)), Verdict.FAIL),
+        ]
+        # A search that is spent returns to its best trial.
+        bracket = bracket._replace(trial=xp.where(is_spent, best_length, length))
+        search = LineSearch(self.direction, bracket, best_length, best_value, self.trials + 1)
+        return search, first_that_holds(cases, Verdict.GO_ON)

@@ -103,9 +103,10 @@ def _solution_rule(inputs: Any, tangents: Any, found: Any) -> Any:
     return failed_derivatives(success, tangent_of(outcome, inputs[:2], tangents[:2])[1])
 
 
-def _minimize(source: Source) -> Solution:
+def _minimize(source: Source) -> tuple[Solution, Array]:
     task = source()
-    return _solution(task, task.run())
+    end = task.run()
+    return _solution(task, end), end.best.runaway
 
 
 def minimize(
@@ -136,8 +137,8 @@ def minimize(
     (2.0, 0.25)
     """
     source = _source(fn, x0, args, solver, constraint)
-    solution = run(_minimize, source)
-    report(solution.status, solution.steps, source, Task.diagnose)
+    solution, runaway = run(_minimize, source)
+    report(solution.status, solution.steps, source, Task.diagnose, runaway)
     return solution
 
 
@@ -147,8 +148,7 @@ def _begin(source: Source) -> LoopState:
 
 def _advance(source: Source, state: LoopState) -> tuple[LoopState, Solution]:
     task, before = source(), state.steps
-    # Evaluations at a new start are not steps, so pass over them.
-    state = while_loop(lambda s: s.running & ((s.steps == before) | s.fresh), task.advance, state)
+    state = while_loop(lambda s: s.running & (s.steps == before), task.advance, state)
     solution = _solution(task, state)
     status = xp.where(state.running, integer(Status.MAX_STEPS), solution.status)
     return state, eqx.tree_at(lambda s: s.status, solution, status)
@@ -183,7 +183,8 @@ class _Steps(Iterator[Solution]):
         self._state, solution = run(_advance, self._source, self._state)
         self._is_restored, self._has_ended = False, not self._state.running
         if self._has_ended:
-            report(solution.status, solution.steps, self._source, Task.diagnose)
+            runaway = self._state.best.runaway
+            report(solution.status, solution.steps, self._source, Task.diagnose, runaway)
         return solution
 
     def close(self) -> None:

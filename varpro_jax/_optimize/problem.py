@@ -36,7 +36,8 @@ class Point(NamedTuple):
     inner_ok: Array
     degenerate: Array  # the nuisance parameters are not unique, so this may be a saddle
     curvature: Any = None
-    is_rough: Any = None  # the inner solve stopped early, so no solve may end here
+    is_rough: Array = FALSE  # the inner solve stopped early, so no solve may end here
+    absorbs_x: Array = FALSE  # x changes the model, but the nuisance parameters undo all of that
 
     @property
     def usable(self) -> Array:
@@ -76,6 +77,18 @@ class Problem(Node):
     def slope_precision(self) -> Any:
         """The relative noise in each column of the Jacobian, or in the gradient's terms."""
         return epsilon(self.coordinates.unit)
+
+    @property
+    def may_have_kinks(self) -> bool:
+        """Whether a solve that stalls is worth handing to a method that follows kinks."""
+        return False
+
+    def is_adrift(self, point: Point, free: Array, scale: Array, first_value: Array) -> Array:
+        """Whether a point meets the stopping rule for some other reason than being a minimum."""
+        # Far enough down an endless slope, every step is small beside x.
+        slope = xp.abs(xp.sum(xp.where(free, point.gradient * point.x, 0)))
+        has_fallen_far = point.value < -1e3 * xp.abs(first_value)
+        return has_fallen_far & (slope > 1e-3 * point.size)
 
     def first_warm(self) -> PyTree:
         return None
@@ -134,7 +147,11 @@ class Problem(Node):
 
     @kernel
     def with_hessian(self, x: Array, warm: PyTree) -> Point:
-        point = self.evaluate(x, warm)
+        return Problem.curvature_at(self, self.evaluate(x, warm))
+
+    @kernel
+    def curvature_at(self, point: Point) -> Point:
+        """A point that has been evaluated, with the matrix of `with_curvature`."""
         return with_matrix(point, self.hessian_product(point, Region()))
 
     def hessian_product(self, point: Point, region: Region) -> Operator:
@@ -214,6 +231,16 @@ class Linearization:
 class LeastSquaresProblem(Problem):
     @abc.abstractmethod
     def linearize(self, x: Array, warm: PyTree) -> Linearization: ...
+
+    def is_adrift(self, point: Point, free: Array, scale: Array, first_value: Array) -> Array:
+        if self.ignores_x or not self.is_small or point.x.size == 0:
+            return FALSE
+        # On a plateau, such as a peak far from the data, the model ignores x altogether.
+        is_ignored = xp.all(free & (scale == 0)) & ~point.absorbs_x
+        return is_ignored & (point.size > point.rounding)
+
+    def curvature_at(self, point: Point) -> Point:
+        return self.with_curvature(point.x, point.warm)
 
     def curvature_product(self, point: Point, region: Region) -> Operator:
         if xp.on_host:

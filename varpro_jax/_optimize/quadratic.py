@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.derivatives import Operator
-from varpro_jax._jax.namespace import FALSE, shared_trace, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, shared_trace, xp
 from varpro_jax._linalg.cg import CGResult, conjugate_gradients
 from varpro_jax._linalg.dense import (
     columns_of,
@@ -68,15 +68,19 @@ def _damped_step(matrix: Array, gradient: Array, free: Any, damping: Any) -> tup
     return step, (pivots / sizes).min(initial=1)
 
 
-def dense_newton_step(matrix: Array, point: Point, free: Array, saddle: Any) -> NewtonStep:
-    """The Newton step from a positive semi-definite curvature matrix."""
+def dense_newton_step(
+    matrix: Array, point: Point, free: Array, saddle: Any, precision: Any = 0.0
+) -> NewtonStep:
+    """The Newton step from a positive semi-definite matrix, made of slopes of this precision."""
     step, pivot = damped_step(matrix, point.gradient, free, 0)
+    is_regular = (pivot > epsilon(matrix) ** (2 / 3)) & (pivot > (4 * precision) ** 2)
     return NewtonStep(
         step=step,
         decrease=-0.5 * xp.sum(xp.where(free, step * point.gradient, 0)),
         scale=xp.sqrt(xp.abs(xp.where(free, diagonal(matrix), 0))),
-        flat=saddle | ~(pivot > epsilon(matrix) ** (2 / 3)),
+        flat=saddle | ~is_regular,
         saddle=xp.asarray(saddle),
+        is_dense=TRUE,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from varpro_jax._jax.checks import Check, raise_first
 from varpro_jax._jax.inputs import is_traced
-from varpro_jax._jax.namespace import frozen, on_host
+from varpro_jax._jax.namespace import frozen, integer, on_host, xp
 from varpro_jax._jax.running import can_use_host, run_on_host
 from varpro_jax._jax.source import Ready, Source
 
@@ -77,6 +77,16 @@ _MESSAGES = {
 }
 
 
+def first_that_holds(cases: list[tuple[Any, int]], otherwise: int) -> Any:
+    """The code of the first case whose condition holds, as an integer array."""
+    if xp.on_host:
+        return integer(next((code for holds, code in cases if holds), otherwise))
+    found = integer(otherwise)
+    for holds, code in reversed(cases):
+        found = xp.where(holds, integer(code), found)
+    return found
+
+
 def has_usable_point(status: Any) -> Any:
     """Whether a solve that ended so has a point at which everything could be evaluated."""
     return (status <= Status.STALLED.value) | (status == Status.DIVERGED.value)
@@ -121,12 +131,21 @@ def raise_for_cause(source: Source, diagnose: Callable[[Any], Iterable[Check]]) 
 
 
 def report(
-    status: Any, steps: Any, source: Source | None = None, diagnose: Callable[..., Any] = list
+    status: Any,
+    steps: Any,
+    source: Source | None = None,
+    diagnose: Callable[..., Any] = list,
+    runaway: Any = None,
 ) -> None:
     """After an eager solve that failed, raise if an input was to blame, and warn if not."""
     if is_traced(status) or (ending := Status(int(status))) == Status.CONVERGED:
         return
+    named = ""
     if source is not None:
         raise_for_cause(source, diagnose)
+        if ending == Status.DIVERGED and runaway is not None:
+            coordinates = source().problem.coordinates
+            named = describe_runaway(runaway, lambda i: coordinates.name_of(i, "x")) + " "
     after = "" if steps is None else f" after {int(steps)} steps"
-    warnings.warn(f"{ending.name}{after}. {ending.message}", ConvergenceWarning, stacklevel=3)
+    message = f"{ending.name}{after}. {named}{ending.message}"
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -25,6 +25,7 @@ class NewtonStep(NamedTuple):
     scale: Array  # square roots of the diagonal of the curvature
     flat: Array  # the curvature is singular or negative in some direction
     saddle: Array  # it is negative
+    is_dense: Array = FALSE  # it comes from a matrix, so each entry has its own scale
 
 
 class Stagnation(NamedTuple):
@@ -36,6 +37,10 @@ class Stagnation(NamedTuple):
     @classmethod
     def first(cls, x: Array) -> "Stagnation":
         return cls(integer(0), xp.full((), np.inf, x.dtype))
+
+    @property
+    def is_idle(self) -> Array:
+        return self.steps >= 3
 
     def after(self, old: Point, new: Point, newton: NewtonStep) -> "Stagnation":
         has_fallen = old.value - new.value > old.rounding
@@ -57,7 +62,7 @@ class Rule(Node):
     def has_converged(
         self, point: Point, newton: NewtonStep, stagnation: Stagnation, stuck: Array
     ) -> Array:
-        is_idle = stagnation.steps >= 3
+        is_idle = stagnation.is_idle
         converged = self.is_near(point, newton)
         converged = converged | choose(is_idle, lambda: is_unresolvable(point, newton), FALSE)
         return converged | choose(
@@ -97,6 +102,15 @@ def _rounding_step(point: Point, newton: NewtonStep) -> Array:
 def is_unresolvable(point: Point, newton: NewtonStep) -> Array:
     """Whether what is left to gain is lost in the rounding of the objective."""
     return newton.decrease <= point.rounding + _rounding_step(point, newton) ** 2
+
+
+def is_slope_noise(point: Point, scale: Array, free: Array, precision: Any) -> Array:
+    """Whether the gradient Jᵀr would be zero for some Jacobian within the noise of this one.
+
+    The Newton step cannot tell: in a direction that has no curvature, it divides noise by noise.
+    """
+    noise = precision * scale * xp.sqrt(2 * point.size)
+    return xp.all(~free | (xp.abs(point.gradient) <= noise))
 
 
 def tolerance(rtol: Any, like: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from jax import Array
 
-from varpro_jax._jax.namespace import cond, when, xp
-from varpro_jax._linalg.dense import diagonal, epsilon, matmul
+from varpro_jax._jax.namespace import FALSE, choose, cond, when, xp
+from varpro_jax._linalg.dense import as_real_vector, diagonal, epsilon, matmul
 from varpro_jax._models.base import Features, NormalEquations, Projection
 from varpro_jax._models.layouts import Terms
 from varpro_jax._optimize.problem import Point
@@ -35,31 +35,43 @@ def point_with_curvature(
         features, jacobian = problem.features_and_jacobian(x)
     point, projection, weight = solve(features)
 
-    def equations(jacobian: Features) -> tuple[Array, Array]:
-        matrix, gradient = _normal_equations(problem, x, projection, jacobian, weight)
+    def equations(jacobian: Features) -> tuple[Array, Array, Array]:
+        matrix, gradient, is_redundant = _normal_equations(problem, x, projection, jacobian, weight)
         if x.size and type(projection).neglected is not Projection.neglected:
             # Golub and Pereyra's second term, once Kaufman's matrix has proved slow. The solver
             # learns it for a large problem, with the rest of the Hessian.
             is_wanted = projection.exact or (not problem.learns_curvature and is_slow)
             matrix = when(is_wanted, lambda m: m + weight * projection.neglected(jacobian), matrix)
-        return matrix, gradient
+        return matrix, gradient, is_redundant
 
-    matrix, gradient = equations(jacobian)
+    matrix, gradient, is_redundant = equations(jacobian)
     if is_fused and problem.forward.may_need_repair:
-        matrix, gradient = when(
+        matrix, gradient, is_redundant = when(
             xp.isfinite(point.value) & ~xp.all(xp.isfinite(gradient)),
             lambda _: equations(problem.features_and_jacobian(x)[1]),
-            (matrix, gradient),
+            (matrix, gradient, is_redundant),
         )
     densities = problem.nuisance.likelihood.densities
-    is_steady = not point.warm.coef and all(density.is_smooth for density in densities)
-    if last is not None and is_steady and problem.dense_entries >= _COSTLY:
+    has_smooth_matrix = not point.warm.coef and all(density.is_smooth for density in densities)
+    if last is not None and has_smooth_matrix and problem.dense_entries >= _COSTLY:
         matrix = cond(
             _is_polishing(x, gradient, last),
             lambda: last.curvature,
             lambda: _normal_equations(problem, x, projection, jacobian, weight)[0],
         )
-    return point._replace(gradient=gradient, curvature=matrix)
+    absorbs_x = choose(is_redundant, lambda: ~_has_spike(problem, projection), FALSE)
+    return point._replace(gradient=gradient, curvature=matrix, absorbs_x=absorbs_x)
+
+
+def _has_spike(problem: "FitProblem", projection: Projection) -> Array:
+    """Whether some point is fitted exactly.
+
+    A column that has shrunk to one point, as a decay does at a huge rate, also lets its coefficient
+    undo every change of x. That is a plateau, and not a redundant parameter.
+    """
+    residual = as_real_vector(projection.residual)
+    is_missed = xp.abs(residual) > 32 * epsilon(residual) * projection.magnitude
+    return xp.sum(is_missed) < problem.nuisance.likelihood.count()
 
 
 def is_large_projection(problem: "FitProblem") -> bool:
@@ -94,22 +106,23 @@ def _is_polishing(x: Array, gradient: Array, last: Point) -> Array:
 
 def _normal_equations(
     problem: "FitProblem", x: Array, projection: Projection, jacobian: Features, weight: Any
-) -> tuple[Array, Array]:
-    """The Gauss–Newton matrix (equation 21) and the gradient, with the prior's share."""
+) -> tuple[Array, Array, Array]:
+    """The Gauss–Newton matrix (equation 21), the gradient, and whether all of x is redundant."""
     if x.size == 0:
-        return xp.zeros((0, 0), x.dtype), x
-    matrix, gradient = _without_redundant(projection.normal_equations(jacobian))
+        return xp.zeros((0, 0), x.dtype), x, FALSE
+    matrix, gradient, is_redundant = _without_redundant(projection.normal_equations(jacobian))
     matrix, gradient = weight * matrix, weight * gradient
     if problem.prior is not None:
         distance, rows = traced_jacobian(problem.prior, x)
         matrix, gradient = matrix + matmul(rows, rows.T), gradient + matmul(rows, distance)
-    return matrix, gradient
+    return matrix, gradient, is_redundant
 
 
-def _without_redundant(equations: NormalEquations) -> tuple[Array, Array]:
+def _without_redundant(equations: NormalEquations) -> tuple[Array, Array, Array]:
     """Zero the parameters that the coefficients undo entirely, whose columns are only rounding."""
     matrix, gradient, unprojected = equations
     if unprojected is None:
-        return matrix, gradient
+        return matrix, gradient, FALSE
     redundant = diagonal(matrix) < (32 * epsilon(matrix)) ** 2 * unprojected
-    return xp.where(redundant | redundant[:, None], 0, matrix), xp.where(redundant, 0, gradient)
+    matrix = xp.where(redundant | redundant[:, None], 0, matrix)
+    return matrix, xp.where(redundant, 0, gradient), xp.all(redundant)

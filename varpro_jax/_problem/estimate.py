@@ -10,7 +10,7 @@ from jax import Array
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import tangent_of, with_derivative
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import FALSE, frozen, select, when, xp
+from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.program import UntraceableError
 from varpro_jax._jax.running import is_host_only
 from varpro_jax._jax.source import Source
@@ -18,9 +18,8 @@ from varpro_jax._jax.trees import Packed
 from varpro_jax._models.base import Features
 from varpro_jax._optimize.constraints import Constraint, Region
 from varpro_jax._optimize.derivative import differentiable, failed_derivatives
-from varpro_jax._optimize.loop import Best, LoopState, Task
+from varpro_jax._optimize.loop import LoopState, Task
 from varpro_jax._optimize.solvers.base import Solver
-from varpro_jax._optimize.solvers.bundle import Bundle
 from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import Status
@@ -29,8 +28,6 @@ from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.objective import FitObjective
 from varpro_jax._problem.problem import FitProblem, Outputs
 from varpro_jax._problem.weight_search import Weight, WeightSearch
-
-_BUNDLE_STEPS = 300
 
 
 class Inputs(NamedTuple):
@@ -63,11 +60,7 @@ class Solved(NamedTuple):
     theta: Nuisance
     gradient: Array  # which tells the bounds that hold
     weight: Weight | None = None  # of a penalty, if it was estimated
-
-    @property
-    def runaway(self) -> Any:
-        """For each entry of x, the sign of the infinity that it runs to, or 0."""
-        return xp.zeros(self.gradient.shape, np.int8)
+    runaway: Any = None  # for each entry of x, the sign of the infinity that it runs to, or 0
 
 
 class Estimates(NamedTuple):
@@ -92,29 +85,11 @@ def estimate(source: Source) -> Estimates:
     return estimates_at(task, task.run())
 
 
-def _past_kinks(task: Task, best: Best, steps: Array) -> tuple[Best, Array, Array]:
-    """After a stall, try whether the minimum is on a kink. Also gives whether it is."""
-    problem: Any = task.problem
-    may_have_kinks = getattr(problem.forward, "may_have_kinks", False) and best.x.size
-    if not (may_have_kinks and task.region.is_box and problem.is_small):
-        return best, steps, FALSE
-
-    def again(_: Any) -> tuple[Best, Array, Array]:
-        solver = Bundle(max_steps=_BUNDLE_STEPS)
-        end = Task(problem, task.region, solver, best.x, best.warm).run()
-        settled = end.best.status == Status.CONVERGED
-        return select(settled, end.best, best), steps + end.steps, settled
-
-    # Where the solver stalled on a plateau or a saddle, the curvature is singular.
-    return when((best.status == Status.STALLED) & ~best.flat, again, (best, steps, FALSE))
-
-
 def estimates_at(task: Task, end: LoopState) -> Estimates:
     """The estimates at the end of a solve, as differentiable functions of its inputs."""
+    best, weight = end.best, None
     if isinstance(task, WeightSearch):
-        (task, best, weight), steps, is_on_kink = task.settled(end.best), end.steps, FALSE
-    else:
-        (best, steps, is_on_kink), weight = _past_kinks(frozen(task), end.best, end.steps), None
+        task, best, weight = task.settled(best)
     problem: Any = frozen(task.problem)
     theta, nuisance = best.warm, problem.nuisance
     everywhere = problem.final_features(best.x, theta, task.solver)
@@ -122,7 +97,7 @@ def estimates_at(task: Task, end: LoopState) -> Estimates:
     residual = nuisance.residual(features, theta.coef)
     ranks = nuisance.reported_ranks(features, theta)
     found = _smooth_estimates(problem, best.x, features, everywhere, theta)
-    inputs = task.problem, task.region, (best.status == Status.CONVERGED) & ~is_on_kink
+    inputs = task.problem, task.region, (best.status == Status.CONVERGED) & ~best.is_on_kink
     _, x, coef, noise, *outputs, theta = with_derivative(_estimates_rule, inputs, found)
     return Estimates(
         x=x,
@@ -132,8 +107,8 @@ def estimates_at(task: Task, end: LoopState) -> Estimates:
         rank=nuisance.linear.reported(ranks, problem.observations.structure),
         noise_at_floor=nuisance.likelihood.at_floor(residual, theta.noise),
         status=best.status,
-        steps=steps,
-        solved=Solved(theta, best.gradient, weight),
+        steps=end.steps,
+        solved=Solved(theta, best.gradient, weight, best.runaway.astype(np.int8)),
     )
 
 

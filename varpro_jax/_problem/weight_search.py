@@ -25,11 +25,12 @@ from varpro_jax._linalg.dense import (
     positive_or,
     sum_of_squares,
 )
+from varpro_jax._optimize.bracket import Bracket
 from varpro_jax._optimize.derivative import differentiable
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.loop import Best, LoopState, Task
 from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
-from varpro_jax._optimize.status import Status
+from varpro_jax._optimize.status import Status, first_that_holds
 from varpro_jax._optimize.stopping import tolerance
 from varpro_jax._problem.influence import Influence, influence, influence_by_probes
 from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
@@ -64,20 +65,10 @@ def weighted(problem: Any, weight: Array) -> Any:
     )
 
 
-class _Bracket(NamedTuple):
-    """In log(weight)."""
-
-    trial: Array
-    last: Array
-    last_balance: Array
-    low: Array
-    high: Array
-    fits: Any
-
-
 class _State(NamedTuple):
     inner: LoopState
-    bracket: _Bracket
+    bracket: Bracket  # in log(weight)
+    fits: Any
     best: Best  # its `warm` is θ and the `Weight`
     earlier_steps: Any
     held: tuple[Array, Array]  # the entries on a bound, at the low and high ends of the bracket
@@ -123,7 +114,7 @@ class WeightSearch(Task):
     def clearance(self, x: Array, theta: Nuisance) -> Array:
         """The distance of each entry of x and coef from its nearer bound."""
         problem: Any = self.problem
-        lower, upper = (self.region.project(xp.full_like(x, end)) for end in (-np.inf, np.inf))
+        lower, upper = self.region.limits(x)
         of_coef = problem.nuisance.linear.clearance(theta.coef)
         return as_real_vector([xp.minimum(x - lower, upper - x), *of_coef])
 
@@ -134,12 +125,10 @@ class WeightSearch(Task):
     def begin(self) -> Any:
         trial = xp.log(_first_weight(frozen(self)))
         inner = self._task(trial, self.start, self.warm).begin()
-        unknown, endless = xp.full_like(trial, np.nan), xp.full_like(trial, np.inf)
-        bracket = _Bracket(trial, unknown, unknown, -endless, endless, integer(0))
         none = xp.zeros(self.clearance(self.start, self.warm).shape, bool)
-        weight = Weight(xp.exp(trial), integer(Ending.SEARCHING), unknown, none)
+        weight = Weight(xp.exp(trial), integer(Ending.SEARCHING), xp.full_like(trial, np.nan), none)
         best = inner.best._replace(warm=(inner.best.warm, weight))
-        return _State(inner, bracket, best, integer(0), (none, none))
+        return _State(inner, Bracket.around(trial), integer(0), best, integer(0), (none, none))
 
     def advance(self, state: Any) -> Any:
         inner = self._task(state.bracket.trial, self.start, self.warm).advance(state.inner)
@@ -150,7 +139,9 @@ class WeightSearch(Task):
         problem = weighted(self.problem, xp.exp(bracket.trial))
         found = self.influence(problem, best.x, best.warm, best)
         balance = _balance(problem, found, self.criterion)
-        moved = _next_trial(bracket, balance)
+        # Before there is a secant, take the balance to rise as fast as log(weight).
+        longest = xp.where(state.fits == 0, xp.abs(balance), np.inf)
+        moved = bracket.after(balance, xp.minimum(longest, _LONGEST_STEP))
         ending = self._ending(found, balance, moved)
 
         # On a jump, end on the side where the entry is free, as it then tells how the jump moves.
@@ -166,23 +157,24 @@ class WeightSearch(Task):
         ending = xp.where(crosses, integer(Ending.SEARCHING), ending)
 
         is_open = (best.status == Status.CONVERGED) & (ending == Ending.SEARCHING)
-        running = is_open & ~xp.isnan(balance) & (moved.fits < _MOST_FITS)
+        running = is_open & ~xp.isnan(balance) & (state.fits + 1 < _MOST_FITS)
         status = xp.where(is_open, integer(Status.INNER_FAILED), best.status)
         weight = Weight(xp.exp(bracket.trial), ending, found.parameters.astype(best.x.dtype), edge)
         inner = self._task(moved.trial, best.x, best.warm).begin()
         return _State(
             inner._replace(running=inner.running & running),
             moved,
+            state.fits + 1,
             best._replace(warm=(best.warm, weight), status=status),
             state.steps,
             select(balance < 0, (held, other), (other, held)),
         )
 
-    def _ending(self, found: Influence, balance: Array, bracket: _Bracket) -> Any:
+    def _ending(self, found: Influence, balance: Array, bracket: Bracket) -> Any:
         eps = epsilon(balance)
         least = eps**0.5 if self.is_dense else 1e-2  # probes leave more error than that
         accuracy = xp.maximum(10 * tolerance(self.solver.rtol, balance), least)
-        is_narrow = bracket.high - bracket.low <= xp.maximum(accuracy, 1e-5)
+        is_narrow = bracket.width <= xp.maximum(accuracy, 1e-5)
         is_rigid = found.penalized < eps**0.3
         is_slack = (found.shrinkage < eps**0.3) & (found.penalized > 0.5)
         cases = [
@@ -192,10 +184,7 @@ class WeightSearch(Task):
             (is_narrow & (xp.abs(balance) <= xp.maximum(10 * accuracy, 1e-4)), Ending.ROOT),
             (is_narrow, Ending.JUMP),
         ]
-        ending = integer(Ending.SEARCHING)
-        for holds, kind in reversed(cases):
-            ending = xp.where(holds, integer(kind), ending)
-        return ending
+        return first_that_holds(cases, Ending.SEARCHING)
 
     def settled(self, best: Best) -> tuple[Task, Best, Weight]:
         """The task at the weight that was found, which follows the inputs, and its own end."""
@@ -213,12 +202,12 @@ def _balance(problem: Any, found: Influence, criterion: str) -> Array:
     count = likelihood.count()
     spare = xp.maximum(count - found.parameters, epsilon(count) * count)
     variance: Any = 1.0
-    if likelihood.one_level is not None:
+    if likelihood.has_dispersion:
         variance = found.deviance / (count if criterion == "aic" else spare)
     elif criterion != "aic":
         # An estimated scale gives the whitened residuals a mean square of 1, which is too small by
         # the share of the data that the fit used.
-        has_scale = sum(density.parameter_count() for density in likelihood.densities) > 0
+        has_scale = likelihood.parameter_count() > 0
         known = found.deviance / spare if criterion == "gcv" else 1
         variance = xp.where(has_scale, count / spare, known)
     cost, gain = found.growth, 2 * found.shrinkage
@@ -226,20 +215,6 @@ def _balance(problem: Any, found: Influence, criterion: str) -> Array:
         cost, gain = found.penalty, xp.maximum(found.penalized, found.shrinkage)
     tiny = np.finfo(count.dtype).tiny
     return xp.log(xp.maximum(cost, tiny)) - xp.log(xp.maximum(gain * variance, tiny))
-
-
-def _next_trial(bracket: _Bracket, balance: Array) -> _Bracket:
-    """The secant's root, with bisection where that makes poor progress."""
-    trial, last = bracket.trial, bracket.last
-    low, high = select(balance < 0, (trial, bracket.high), (bracket.low, trial))
-    slope = (balance - bracket.last_balance) / (trial - last)
-    blind = xp.where(xp.isnan(last), -balance, -3 * xp.sign(balance) * xp.abs(trial - last))
-    step = xp.where(slope > 0, -balance / slope, blind)
-    onward = trial + xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-    is_good = (onward > low) & (onward < high)
-    is_good = is_good & (xp.abs(balance) < 0.7 * xp.abs(bracket.last_balance))
-    onward = xp.where(is_good | xp.isinf(high - low), onward, (low + high) / 2)
-    return _Bracket(onward, trial, balance, low, high, bracket.fits + 1)
 
 
 def _first_weight(search: Any) -> Array:

@@ -1,4 +1,9 @@
-"""What the loop asks of a solver."""
+"""What the loop asks of a solver.
+
+A solver proposes the next point, and the loop evaluates it. XLA compiles a copy of the objective
+for each place that calls it, so a line search has no loop of its own: each of its trials is one
+pass of the one loop.
+"""
 
 import abc
 import math
@@ -10,22 +15,45 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.inputs import is_array, is_traced
-from varpro_jax._jax.namespace import FALSE, integer, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, integer, xp
+from varpro_jax._linalg.dense import diagonal
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
+from varpro_jax._optimize.runaway import Trend
 from varpro_jax._optimize.stopping import NewtonStep, Rule
 
 
-class Progress(NamedTuple):
-    """The result of one step."""
+class Given(NamedTuple):
+    """What the loop tells a solver, besides the points."""
 
-    point: Point
+    problem: Problem
+    region: Region
+    rule: Rule
+    trend: Trend
+    held: Array  # entries that must not move, which only a solver that `can_hold` is asked for
+    fresh: Array  # the trial is a new start, which the solver must take, forgetting its state
+
+    def movable(self, point: Point) -> Array:
+        """The entries of a point with curvature that no bound holds, and that have not faded."""
+        free = self.region.free(point.x, point.gradient)
+        if not self.problem.is_small:
+            return free
+        scale = xp.sqrt(xp.abs(diagonal(point.curvature)))
+        return free & ~(self.held | self.trend.faded(point, scale))
+
+
+class Progress(NamedTuple):
+    """What a solver makes of a trial."""
+
+    point: Point  # the trial if it was accepted, and otherwise the point before
+    trial: Point
     state: Any
+    target: Array  # the x to evaluate next
     newton: NewtonStep
     converged: Array
     stuck: Array
-    refused: Array  # the last point tried was not usable
-    inner_failed: Array  # and its inner solve was the cause
+    is_step: Array = TRUE  # false within a line search
+    is_on_kink: Array = FALSE
 
 
 def as_rtol(rtol: Any, name: str = "rtol") -> Any:
@@ -52,10 +80,12 @@ def require_history(history: Any) -> int:
 
 
 class Solver(eqx.Module):
-    """A way to take one step. The loop owns the stopping rule, the status and the derivative."""
+    """A way to choose the next point. The loop owns the status and the derivative."""
 
-    # Whether `step` is written against `xp`. If not, it is traced even for a solve on the host.
+    # Whether it is written against `xp`. If not, it is traced even for a solve on the host.
     runs_on_host: ClassVar[bool] = True
+    # Whether it can keep some entries still, which the loop needs in order to leap.
+    can_hold: ClassVar[bool] = False
     # Equinox would make each method a pytree, which takes longer than a small step.
     __getattribute__ = object.__getattribute__
 
@@ -71,10 +101,12 @@ class Solver(eqx.Module):
         """Placeholders for the point and the solver's state. Evaluates nothing."""
 
     @abc.abstractmethod
-    def step(
-        self, problem: Problem, region: Region, point: Point, state: Any, rule: Rule, fresh: Array
-    ) -> Progress:
-        """Take a step or, if `fresh`, only evaluate at `point.x` and forget the state."""
+    def evaluate(self, problem: Problem, x: Array, last: Point, state: Any) -> Any:
+        """All that it needs to know at x: a `Point`, with curvature or not, or a linearization."""
+
+    @abc.abstractmethod
+    def update(self, given: Given, point: Point, trial: Any, state: Any) -> Progress:
+        """Accept or reject what `evaluate` gave, and propose the next point."""
 
     def require_box(self, region: Region) -> None:
         if not region.is_box:

@@ -11,17 +11,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import FALSE, TRUE, integer, map_rows, select, while_loop, xp
+from varpro_jax._jax.namespace import (
+    FALSE,
+    TRUE,
+    choose,
+    integer,
+    map_rows,
+    rarely,
+    select,
+    when,
+    while_loop,
+    xp,
+)
+from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.dense import diagonal, epsilon, identity, matmul, positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import Point, Problem
 from varpro_jax._optimize.quadratic import damped_step, step_scale
-from varpro_jax._optimize.solvers.base import Progress, Solver
-from varpro_jax._optimize.stopping import NewtonStep, Rule, Stagnation
+from varpro_jax._optimize.solvers.base import Given, Progress, Solver
+from varpro_jax._optimize.stopping import NewtonStep, Stagnation
 
 _CUTS = 8
 _MOST_EXCHANGES = 200
 _MOST_FAILURES = 30
+_JUMPS = 2  # of the gradient, after which the bundle takes over
 
 
 class _Cuts(NamedTuple):
@@ -30,13 +43,19 @@ class _Cuts(NamedTuple):
     gradients: Array
 
 
-class _State(NamedTuple):
+class _Bundle(NamedTuple):
     cuts: _Cuts
-    target: Array
     predicted: Array
     damping: Array
     failures: Array  # in a row
     stagnation: Stagnation
+
+
+class _State(NamedTuple):
+    smooth: Any  # the state of the solver for smooth functions
+    bundle: _Bundle
+    is_on_kink: Array
+    jumps: Array  # seen so far
 
 
 def _mixture(gram: Array, errors: Array) -> Array:
@@ -57,9 +76,9 @@ def _mixture(gram: Array, errors: Array) -> Array:
     return while_loop(lambda s: s[1] & (s[2] < _MOST_EXCHANGES), exchange, start)[0]
 
 
-def _step(point: Point, cuts: _Cuts, free: Array, damping: Any) -> tuple[Array, Array]:
-    """The minimum of the largest model, and the decrease that is predicted there."""
-    assert point.curvature is not None
+@rarely
+def _steps(point: Point, cuts: _Cuts, free: Array, dampings: Array) -> tuple[Array, Array]:
+    """For each damping: the minimum of the largest model, and the decrease predicted there."""
     offsets = point.x - cuts.points
     bent = matmul(offsets, point.curvature)
     gradients = xp.concatenate([point.gradient[None], cuts.gradients + bent])
@@ -68,57 +87,96 @@ def _step(point: Point, cuts: _Cuts, free: Array, damping: Any) -> tuple[Array, 
     # A distant cut counts for less, so that only gradients from nearby can prove a minimum.
     errors = xp.maximum(xp.abs(point.value - here) - point.rounding, 0.5 * distances)
     errors = xp.concatenate([xp.zeros_like(errors[:1]), errors])
-    steps = map_rows(lambda g: damped_step(point.curvature, g, free, damping)[0], gradients)
-    weights = _mixture(-matmul(steps, gradients.T), errors)
-    step = matmul(weights, steps)
-    return step, matmul(weights, errors) - 0.5 * matmul(step, matmul(weights, gradients))
+
+    def step_with(damping: Array) -> tuple[Array, Array]:
+        steps = map_rows(lambda g: damped_step(point.curvature, g, free, damping)[0], gradients)
+        weights = _mixture(-matmul(steps, gradients.T), errors)
+        step = matmul(weights, steps)
+        return step, matmul(weights, errors) - 0.5 * matmul(step, matmul(weights, gradients))
+
+    return map_rows(step_with, dampings)
 
 
-class Bundle(Solver):
-    """A proximal bundle method whose models share the Gauss–Newton matrix."""
+class WithBundle(Node):
+    """A solver that hands over to a proximal bundle method when it meets a kink.
+
+    The bundle's models share the problem's curvature matrix. It takes its turn in the same loop,
+    so its steps count towards `max_steps`, and the objective is compiled only once.
+    """
+
+    smooth: Solver
 
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
-        x = blank.x
-        rows, one = xp.zeros((_CUTS, x.size), x.dtype), xp.ones_like(blank.value)
-        state = _State(_Cuts(rows, rows[:, 0], rows), x, one, one, integer(0), Stagnation.first(x))
-        return blank._replace(curvature=xp.zeros(2 * x.shape, x.dtype)), state
+        point, state = self.smooth.init(problem, region, blank)
+        x, one = blank.x, xp.ones_like(blank.value)
+        rows = xp.zeros((_CUTS, x.size), x.dtype)
+        bundle = _Bundle(_Cuts(rows, rows[:, 0], rows), one, one, integer(0), Stagnation.first(x))
+        return point, _State(state, bundle, FALSE, integer(0))
 
-    def step(
-        self,
-        problem: Problem,
-        region: Region,
-        point: Point,
-        state: _State,
-        rule: Rule,
-        fresh: Array,
-    ) -> Progress:
-        trial = problem.with_curvature(xp.where(fresh, point.x, state.target), point.warm)
-        gain = (point.value - trial.value) / state.predicted
-        accepted = fresh | (trial.usable & (gain > 0.1))
-        old, point = point, select(accepted, trial, point)
-        other = select(fresh | ~trial.usable, point, select(accepted, old, trial))
+    def evaluate(self, problem: Problem, x: Array, last: Point, state: _State) -> Any:
+        return self.smooth.evaluate(problem, x, last, state.smooth)
 
-        def remembered(kept: Array, new: Array) -> Array:
-            return xp.where(fresh, new, xp.concatenate([new[None], kept[:-1]]))
+    def update(self, given: Given, point: Point, trial: Any, state: _State) -> Progress:
+        smooth = self.smooth.update(given, point, trial, state.smooth)
+        was_on_kink = state.is_on_kink & ~given.fresh
+        jumps = xp.where(given.fresh, 0, state.jumps + xp.int32(_has_jumped(point, smooth)))
+        has_stalled = smooth.stuck & smooth.trial.usable
+        # Where the solver stalled on a plateau or a saddle, the curvature is singular.
+        meets_kink = (has_stalled | (jumps >= _JUMPS)) & ~smooth.converged & ~smooth.newton.flat
+        state = _State(smooth.state, state.bundle, was_on_kink | meets_kink, jumps)
 
-        cuts = _Cuts(*map(remembered, state.cuts, (other.x, other.value, other.gradient)))
-        failures = xp.where(accepted, 0, state.failures + 1)
-        # The first failures only bring new cuts. More of them mean that the step is too long.
-        damping = xp.where(
-            accepted, state.damping / 4, state.damping * xp.where(failures > 2, 8, 1)
-        )
-        damping = xp.where(fresh, 1e-3, damping).astype(state.damping.dtype)
-        assert point.curvature is not None
-        free, sizes = region.free(point.x, point.gradient), diagonal(point.curvature)
-        dampings = xp.stack([0 * sizes, damping * step_scale(sizes, point)])
-        steps, decreases = map_rows(lambda own: _step(point, cuts, free, own), dampings)
-        newton = NewtonStep(steps[0], xp.abs(decreases[0]), xp.sqrt(sizes), FALSE, FALSE)
-        stagnation = select(
-            fresh, Stagnation.first(point.x), state.stagnation.after(old, point, newton)
-        )
-        stuck = failures >= _MOST_FAILURES
-        # A parameter that has no effect here is on a plateau, and not on a kink.
-        converged = rule.has_converged(point, newton, stagnation, stuck) & xp.any(sizes > 0)
-        target = region.project(point.x + xp.where(xp.isfinite(steps[1]), steps[1], 0))
-        state = _State(cuts, target, decreases[1], damping, failures, stagnation)
-        return Progress(point, state, newton, converged, stuck, ~trial.usable, ~trial.inner_ok)
+        def along_kink(_: Progress) -> Progress:
+            progress = _update(given, point, smooth.trial, state.bundle, ~was_on_kink)
+            return progress._replace(state=state._replace(bundle=progress.state))
+
+        return when(state.is_on_kink, along_kink, smooth._replace(state=state))
+
+
+def _has_jumped(point: Point, progress: Progress) -> Array:
+    """Whether a failed step changed the gradient far more than the curvature can explain."""
+    trial = progress.trial
+    if point.curvature is None:
+        return FALSE
+
+    def is_steep() -> Array:
+        step = trial.x - point.x
+        expected = matmul(step, matmul(point.curvature, step))
+        # Over a long step the curvature itself may change that much.
+        is_short = expected < 1e-4 * point.size
+        return is_short & (matmul(step, trial.gradient - point.gradient) > 30 * expected)
+
+    return choose(trial.value > point.value + point.rounding, is_steep, FALSE)
+
+
+def _update(given: Given, old: Point, trial: Point, state: _Bundle, is_first: Array) -> Progress:
+    """One step of the bundle method. At the first, it knows only these two points."""
+    gain = (old.value - trial.value) / state.predicted
+    accepted = trial.usable & (gain > xp.where(is_first, 0, 0.1))
+    point = select(accepted, trial, old)
+    other = select(accepted | ~trial.usable, old, trial)
+
+    def remembered(kept: Array, new: Array) -> Array:
+        return xp.where(is_first, new, xp.concatenate([new[None], kept[:-1]]))
+
+    cuts = _Cuts(*map(remembered, state.cuts, (other.x, other.value, other.gradient)))
+    failures = xp.where(accepted | is_first, 0, state.failures + 1)
+    # The first failures only bring new cuts. More of them mean that the step is too long.
+    damping = xp.where(accepted, state.damping / 4, state.damping * xp.where(failures > 2, 8, 1))
+    damping = xp.where(is_first, 1e-3, damping).astype(state.damping.dtype)
+
+    curved = given.problem.curvature_at(point) if point.curvature is None else point
+    free, sizes = given.movable(curved), diagonal(curved.curvature)
+    dampings = xp.stack([0 * sizes, damping * step_scale(sizes, point)])
+    steps, decreases = _steps(curved, cuts, free, dampings)
+    newton = NewtonStep(steps[0], xp.abs(decreases[0]), xp.sqrt(sizes), FALSE, FALSE, TRUE)
+    stagnation = select(
+        is_first, Stagnation.first(point.x), state.stagnation.after(old, point, newton)
+    )
+    stuck = failures >= _MOST_FAILURES
+    # A parameter that has no effect here is on a plateau, and not on a kink.
+    converged = given.rule.has_converged(point, newton, stagnation, stuck) & xp.any(sizes > 0)
+    target = given.region.project(point.x + xp.where(xp.isfinite(steps[1]), steps[1], 0))
+    state = _Bundle(cuts, decreases[1], damping, failures, stagnation)
+    return Progress(
+        point, trial, state, target, newton, converged & ~point.is_rough, stuck, is_on_kink=TRUE
+    )

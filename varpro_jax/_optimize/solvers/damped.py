@@ -28,21 +28,24 @@ from varpro_jax._optimize.quadratic import (
     step_scale,
 )
 from varpro_jax._optimize.secant import corrected, learnt
-from varpro_jax._optimize.solvers.base import Progress, Solver, as_count
-from varpro_jax._optimize.stopping import NewtonStep, Rule, Stagnation, measured_decrease
+from varpro_jax._optimize.solvers.base import Given, Progress, Solver, as_count
+from varpro_jax._optimize.stopping import (
+    NewtonStep,
+    Stagnation,
+    is_slope_noise,
+    measured_decrease,
+)
 
 _LEAST_DAMPING = 1e-12  # after a rejected step
 _MOST_REJECTIONS = 24
 
-
-class _Proposal(NamedTuple):
-    target: Array
-    predicted: Array  # the decrease that the model expects there
-    is_full: Array  # that is most of what an undamped step would gain
+# Moves the entries of a proposed point that have gone too far.
+Limit = Callable[[Array], Array]
 
 
 class _State(NamedTuple):
-    proposal: _Proposal
+    predicted: Array  # the decrease that the model expects at the point proposed
+    is_full: Array  # that is most of what an undamped step would gain
     damping: Array
     rejections: Array  # in a row
     metric: Array  # the shape of the damping: a fading maximum of the curvature's diagonal
@@ -55,21 +58,25 @@ class _State(NamedTuple):
 class DampedSolver(Solver):
     """Steps (H + μ D²) δ = −g, with μ set by how well the model predicted the last one."""
 
+    can_hold: ClassVar[bool] = True
     first_damping: ClassVar[float]
-    # Whether the curvature is the Gauss–Newton matrix, which only approximates the Hessian.
-    is_approximate: ClassVar[bool]
-
-    @abc.abstractmethod
-    def evaluate(self, problem: Problem, x: Array, last: Point, is_slow: Array) -> Point: ...
 
     @abc.abstractmethod
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, Any]:
         """A positive semi-definite model matrix, and whether the point has negative curvature."""
 
+    def improved_model(
+        self, given: Given, matrix: Array, free: Array, step: "_Step", state: _State
+    ) -> tuple[Array, Array]:
+        """The matrix to step with, after what the last trial showed, and the correction to keep."""
+        return matrix, state.correction
+
+    def restraints(self, point: Point, region: Region, state: _State) -> tuple[Array, Limit | None]:
+        """The shape D² of the damping, and the limit on a step."""
+        return step_scale(state.metric, point), None if region.is_whole else region.project
+
     def prepared(self, problem: Problem, region: Region) -> Solver:
         self.require_box(region)
-        if self.is_approximate:
-            self.require_residuals(problem)
         free_of_it = "vp.GaussNewtonCG" if isinstance(problem, LeastSquaresProblem) else "vp.LBFGS"
         name, dtype = f"vp.{type(self).__name__}", problem.coordinates.unit.dtype
         require_memory(problem.dense_entries, dtype, name, f"Use {free_of_it}")
@@ -77,13 +84,12 @@ class DampedSolver(Solver):
 
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
         x = blank.x
-        is_rough = FALSE if self.is_approximate else None
-        point = blank._replace(curvature=xp.zeros(2 * x.shape, x.dtype), is_rough=is_rough)
-        return point, self._first_state(x)
+        return blank._replace(curvature=xp.zeros(2 * x.shape, x.dtype)), self._first_state(x)
 
     def _first_state(self, x: Array) -> _State:
         return _State(
-            proposal=_Proposal(x, xp.full((), np.inf, x.dtype), FALSE),
+            predicted=xp.full((), np.inf, x.dtype),
+            is_full=FALSE,
             damping=xp.full((), self.first_damping, x.dtype),
             rejections=integer(0),
             metric=xp.zeros_like(x),
@@ -93,84 +99,76 @@ class DampedSolver(Solver):
             is_slow=FALSE,
         )
 
-    def step(
-        self,
-        problem: Problem,
-        region: Region,
-        point: Point,
-        state: _State,
-        rule: Rule,
-        fresh: Array,
-    ) -> Progress:
-        state = choose(fresh, lambda: self._first_state(point.x), state)
-        trial = self.evaluate(problem, state.proposal.target, point, state.is_slow)
-        gain = measured_decrease(point, trial) / state.proposal.predicted
-        accepted = fresh | (trial.usable & (state.proposal.predicted > 0) & (gain > 1e-4))
-        if self.is_approximate:
-            # The slope at a rough point is in doubt, so a step from it need only do no harm.
-            is_refined = point.is_rough & trial.usable & ~accepted
-            is_refined = is_refined & (trial.value <= point.value + point.rounding)
-            accepted, gain = accepted | is_refined, xp.where(is_refined, 0.25, gain)
-        old, point = point, select(accepted, trial, point)
-        assert point.curvature is not None
+    def update(self, given: Given, point: Point, trial: Point, state: _State) -> Progress:
+        old, fresh = point, given.fresh
+        state = choose(fresh, lambda: self._first_state(trial.x), state)
+        accepted, gain = _judged(old, trial, state.predicted)
+        accepted = accepted | fresh
+        point = select(accepted, trial, old)
 
-        free = region.free(point.x, point.gradient)
+        free = given.movable(point)
         matrix, saddle = self.convex_model(point.curvature, free)
-        newton = dense_newton_step(matrix, point, free, saddle)
+        precision = given.problem.slope_precision
+        newton = dense_newton_step(
+            matrix, point, free, saddle, xp.max(xp.asarray(precision), initial=0)
+        )
         rejections = select(accepted, integer(0), state.rejections + 1)
+        last_step = _Step(old, trial, accepted, newton.decrease)
+        model, correction = self.improved_model(given, matrix, free, last_step, state)
         state = state._replace(
             damping=select(fresh, state.damping, next_damping(state.damping, gain, rejections)),
             rejections=rejections,
             metric=select(accepted, xp.maximum(0.9 * state.metric, diagonal(matrix)), state.metric),
             extent=xp.maximum(state.extent, xp.abs(point.x)),
+            correction=correction,
             stagnation=state.stagnation.after(old, point, newton),
             is_slow=state.is_slow | (~fresh & (gain < 0.25) & _is_modest(newton.decrease, point)),
         )
-        is_learning = self.is_approximate and problem.learns_curvature
-        if is_learning:
-            missing = select(
-                fresh, state.correction, learnt(state.correction, old, trial, newton.decrease)
-            )
-            state = state._replace(correction=missing)
-        elif self.is_approximate:
-            # It is dropped while the objective falls fast or damping holds the steps back.
-            is_useful = (
-                accepted & state.proposal.is_full & (old.value - point.value < 0.01 * point.size)
-            )
-            update = functools.partial(_secant_update, state.correction, old, point, free)
-            state = state._replace(correction=choose(is_useful, update, xp.zeros_like(matrix)))
-        model = corrected(matrix, missing, free) if is_learning else matrix + state.correction
-        proposal = self._propose(model, point, region, state, newton)
 
-        immobile = xp.all(xp.abs(proposal.target - point.x) <= epsilon(point.x) * xp.abs(point.x))
+        shape, limit = self.restraints(point, given.region, state)
+        target = _limited_target(model, point, free, state.damping * shape, limit)
+        step = target - point.x
+        predicted = -xp.sum(step * (point.gradient + 0.5 * matmul(model, step)))
+        state = state._replace(predicted=predicted, is_full=predicted > 0.5 * newton.decrease)
+
+        is_immobile = xp.all(xp.abs(step) <= epsilon(step) * xp.abs(point.x))
         # Across a kink, ever shorter steps go to and fro, and gain nothing.
         is_crawling = (state.stagnation.steps >= _MOST_REJECTIONS) & (state.damping > 1)
-        stuck = (immobile & ~accepted) | (rejections >= _MOST_REJECTIONS) | is_crawling
-        # Robust weights can overstate the curvature, and then the minimum is further than it seems.
-        stretch = positive_or(proposal.predicted / newton.decrease, 1)
-        remaining = newton._replace(step=xp.where(stretch > 2, stretch, 1) * newton.step)
-        converged = rule.has_converged(point, remaining, state.stagnation, stuck)
-        if self.is_approximate:
-            converged = converged & ~point.is_rough
-        state = state._replace(proposal=proposal)
-        return Progress(point, state, newton, converged, stuck, ~trial.usable, ~trial.inner_ok)
+        stuck = (is_immobile & ~accepted) | (rejections >= _MOST_REJECTIONS) | is_crawling
+        converged = _has_converged(given, point, newton, free, state, stuck)
+        return Progress(point, trial, state, target, newton, converged, stuck)
 
-    def _propose(
-        self, matrix: Array, point: Point, region: Region, state: _State, newton: NewtonStep
-    ) -> _Proposal:
-        shape = step_scale(state.metric, point)
-        limit: Callable[[Array], Array] | None = None if region.is_whole else region.project
-        if self.is_approximate:
-            shape = relative_damping(shape, point, state.extent)
 
-            def limit(wanted: Array) -> Array:
-                return keeping_sign(point.x, state.extent, region.project(wanted))
+class _Step(NamedTuple):
+    old: Point
+    trial: Point
+    accepted: Array
+    remaining: Array  # the decrease that an undamped step promises next
 
-        free = region.free(point.x, point.gradient)
-        target = _limited_target(matrix, point, free, state.damping * shape, limit)
-        step = target - point.x
-        predicted = -xp.sum(step * (point.gradient + 0.5 * matmul(matrix, step)))
-        return _Proposal(target, predicted, predicted > 0.5 * newton.decrease)
+
+def _judged(point: Point, trial: Point, predicted: Array) -> tuple[Array, Array]:
+    """Whether to accept a trial, and the share of the predicted decrease that it gained."""
+    gain = measured_decrease(point, trial) / predicted
+    has_gained = trial.usable & (predicted > 0) & (gain > 1e-4)
+    # The slope at a rough point is in doubt, so a step from it need only do no harm.
+    refines = point.is_rough & ~has_gained & trial.usable
+    refines = refines & (trial.value <= point.value + point.rounding)
+    return has_gained | refines, xp.where(refines, 0.25, gain)
+
+
+def _has_converged(
+    given: Given, point: Point, newton: NewtonStep, free: Array, state: _State, stuck: Array
+) -> Array:
+    # Robust weights can overstate the curvature, and then the minimum is further than it seems.
+    stretch = positive_or(state.predicted / newton.decrease, 1)
+    remaining = newton._replace(step=xp.where(stretch > 2, stretch, 1) * newton.step)
+    converged = given.rule.has_converged(point, remaining, state.stagnation, stuck)
+    is_noise = choose(
+        state.stagnation.is_idle | stuck,
+        lambda: is_slope_noise(point, newton.scale, free, given.problem.slope_precision),
+        FALSE,
+    )
+    return (converged | is_noise) & ~point.is_rough
 
 
 def _is_modest(decrease: Array, point: Point) -> Array:
@@ -208,13 +206,26 @@ def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Ar
     return xp.where(convex, correction, 0)
 
 
-def keeping_sign(x: Array, extent: Array, wanted: Array) -> Array:
-    """Rates and widths have poles at zero, so an entry may cross it only after a stop near it."""
-    return xp.where((xp.abs(x) > 0.2 * extent) & (wanted * xp.sign(x) < 0), 0.1 * x, wanted)
+def keeping_sign(point: Point, state: _State, wanted: Array) -> Array:
+    """Stop an entry short of zero where crossing it is likely to fail.
+
+    Rates and widths have poles at zero, so an entry may cross only after a stop near it. And where
+    the model depends on an entry's square, the Gauss–Newton matrix vanishes like that square while
+    the Hessian does not, so steps would overshoot a minimum at zero for ever.
+    """
+    x = point.x
+    crosses = wanted * xp.sign(x) < 0
+
+    def stopped() -> Array:
+        share = xp.abs(x) / state.extent
+        is_even = diagonal(point.curvature) < 10 * share**2 * state.metric
+        return xp.where(crosses & ((share > 0.2) | is_even), 0.1 * x, wanted)
+
+    return choose(xp.any(crosses), stopped, wanted)
 
 
 def _limited_target(
-    matrix: Array, point: Point, free: Array, damping: Array, limit: Callable[[Array], Array] | None
+    matrix: Array, point: Point, free: Array, damping: Array, limit: Limit | None
 ) -> Array:
     """Where the damped step leads. Entries that would pass a limit stop on it."""
     x, gradient = point.x, point.gradient
@@ -250,14 +261,33 @@ class LevenbergMarquardt(DampedSolver):
     """
 
     first_damping: ClassVar[float] = 1e-3
-    is_approximate: ClassVar[bool] = True
 
-    def evaluate(self, problem: Problem, x: Array, last: Point, is_slow: Array) -> Point:
-        point = problem.with_curvature(x, last.warm, last, is_slow)
-        return point._replace(is_rough=FALSE) if point.is_rough is None else point
+    def prepared(self, problem: Problem, region: Region) -> Solver:
+        self.require_residuals(problem)
+        return DampedSolver.prepared(self, problem, region)
+
+    def evaluate(self, problem: Problem, x: Array, last: Point, state: _State) -> Point:
+        return problem.with_curvature(x, last.warm, last, state.is_slow)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, bool]:
         return curvature, False
+
+    def improved_model(
+        self, given: Given, matrix: Array, free: Array, step: _Step, state: _State
+    ) -> tuple[Array, Array]:
+        old, trial = step.old, step.trial
+        if given.problem.learns_curvature:
+            missing = learnt(state.correction, old, trial, step.remaining)
+            missing = select(given.fresh, state.correction, missing)
+            return corrected(matrix, missing, free), missing
+        is_useful = step.accepted & state.is_full & (old.value - trial.value < 0.01 * trial.size)
+        update = functools.partial(_secant_update, state.correction, old, trial, free)
+        correction = choose(is_useful, update, xp.zeros_like(matrix))
+        return matrix + correction, correction
+
+    def restraints(self, point: Point, region: Region, state: _State) -> tuple[Array, Limit]:
+        shape = relative_damping(step_scale(state.metric, point), point, state.extent)
+        return shape, lambda wanted: keeping_sign(point, state, region.project(wanted))
 
 
 class Newton(DampedSolver):
@@ -275,11 +305,10 @@ class Newton(DampedSolver):
     """
 
     first_damping: ClassVar[float] = _LEAST_DAMPING
-    is_approximate: ClassVar[bool] = False
 
     max_steps: Any = eqx.field(default=500, converter=as_count, kw_only=True)
 
-    def evaluate(self, problem: Problem, x: Array, last: Point, is_slow: Array) -> Point:
+    def evaluate(self, problem: Problem, x: Array, last: Point, state: _State) -> Point:
         return problem.with_hessian(x, last.warm)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, Array]:

@@ -1,7 +1,8 @@
-"""jaxopt's solvers, driven one `update` at a time. The only module that imports jaxopt.
+"""jaxopt's solvers, each asked for one step at a time. The only module that imports jaxopt.
 
 Its own `run` stops on an absolute tolerance, takes NaN for convergence and has no forward-mode
-derivative, so the loop, the scaling and the safeguards are ours.
+derivative, and its line searches would each compile another copy of the objective. So a solver gets
+a stand-in that has the gradient at hand, and a fixed step length. Its `update` is the direction.
 """
 
 import functools
@@ -11,18 +12,18 @@ from types import ModuleType
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import select, when
-from varpro_jax._jax.trees import with_dtypes_of
-from varpro_jax._linalg.dense import positive_or
+from varpro_jax._jax.namespace import xp
+from varpro_jax._jax.running import kernel
+from varpro_jax._linalg.dense import matmul, positive_or
 from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.line_search import Wolfe
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
 from varpro_jax._optimize.solvers.base import Solver, as_count, require_history
-from varpro_jax._optimize.solvers.search import HALVINGS, SearchSolver, View, backtrack
+from varpro_jax._optimize.solvers.pairs import Pairs
+from varpro_jax._optimize.solvers.search import SearchSolver, View
 
 
 @functools.cache
@@ -33,8 +34,13 @@ def _jaxopt() -> ModuleType:
     return jaxopt
 
 
+def _stand_in(gradient: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """A function's value and gradient. With a fixed step length, the value is never used."""
+    return lambda u: (jnp.zeros((), gradient.dtype), gradient)
+
+
 class LBFGS(SearchSolver):
-    """jaxopt's limited-memory BFGS with a zoom line search, or L-BFGS-B under a `vp.Box`.
+    """jaxopt's limited-memory BFGS with a line search, or L-BFGS-B under a `vp.Box`.
 
     It is the default of `vp.minimize`, and needs memory linear in the size of x.
 
@@ -48,97 +54,67 @@ class LBFGS(SearchSolver):
     [1.0, 1.0]
     """
 
-    needs_box: ClassVar[bool] = True
+    # A step over which the slope has shrunk shows positive curvature, which the update needs.
+    wolfe: ClassVar[Wolfe] = Wolfe(1e-4, 0.9)
 
     history: int = eqx.field(default=10, static=True, kw_only=True, converter=require_history)
 
-    def _solver(
-        self, view: View, evaluate: Callable[[Array], Point]
-    ) -> tuple[Any, tuple[Any, ...]]:
-        def function(u: Array) -> tuple[tuple[Array, Point], Array]:
-            point = evaluate(u)
-            return (view.value(point), point), view.gradient(point)
+    def prepared(self, problem: Problem, region: Region) -> Solver:
+        self.require_box(region)
+        return self
 
-        options = {
-            "value_and_grad": True,
-            "has_aux": True,
-            "history_size": self.history,
-            "linesearch_init": "current",
-            "maxls": HALVINGS,
-            "implicit_diff": False,
-        }
+    def restart(self, view: View, point: Point, memory: Any) -> Pairs:
+        return Pairs.empty(self.history, point.x)
+
+    def learn(self, view: View, old: Point, new: Point, memory: Pairs) -> Pairs:
+        return memory.after(*view.secant(old, new))
+
+    def direction(self, view: View, point: Point, memory: Pairs) -> tuple[Array, Pairs]:
         if view.region.is_whole:
-            return _jaxopt().LBFGS(function, max_stepsize=2.0**30, **options), ()
-        endless = jnp.full_like(view.scale, np.inf)
-        bounds = view.project(-endless), view.project(endless)
-        return _jaxopt().LBFGSB(function, **options), (bounds,)
-
-    def restart(self, view: View, point: Point, memory: Any) -> Any:
-        solver, bounds = self._solver(view, lambda u: point)
-        state = solver.init_state(view.position(point), *bounds)._replace(aux=None)
-        return with_dtypes_of(state, state)  # which makes Python's numbers strongly typed arrays
-
-    def advance(self, view: View, point: Point, memory: Any) -> tuple[Point, Any]:
-        def evaluate(u: Array) -> Point:
-            # jaxopt's line search begins by asking again for the point that it starts from.
-            has_moved = jnp.any(u != view.position(point))
-            return when(has_moved, lambda near: view.evaluate(u, near), point)
-
-        solver, bounds = self._solver(view, evaluate)
-        state = memory._replace(
-            value=view.value(point),
-            grad=view.gradient(point),
-            stepsize=jnp.ones_like(point.value),
-            aux=point,
-        )
-        u, state = solver.update(view.position(point), state, *bounds)
-        # After a failed search, jaxopt can return one point with the results of another.
-        matches = jnp.all(view.region.project(u * view.scale) == state.aux.x)
-        trial = jax.lax.cond(matches, lambda: state.aux, lambda: view.evaluate(u, point))
-        if bounds:
-            state = _oldest_first(state, self.history)
-        else:  # a pair without positive curvature would spoil every later direction
-            state = state._replace(
-                rho_history=jnp.maximum(state.rho_history, 0), gamma=positive_or(state.gamma, 1)
-            )
-        return trial, with_dtypes_of(memory, state._replace(aux=None))
+            return _lbfgs_step(memory, view.gradient(point)), memory
+        room = [(limit - point.x) / view.scale for limit in view.region.limits(point.x)]
+        return _lbfgsb_step(memory, view.gradient(point), *room), memory
 
 
-def _oldest_first(state: Any, history: int) -> Any:
-    """L-BFGS-B's compact form needs its pairs in order, which jaxopt's ring buffer loses."""
-    rolled = state._replace(
-        s_history=jnp.roll(state.s_history, -1, axis=0),
-        y_history=jnp.roll(state.y_history, -1, axis=0),
-        num_updates=state.num_updates - 1,
+def _stiffness(pairs: Pairs) -> Array:
+    """The curvature that is assumed where the pairs show none."""
+    step, change = pairs.steps[-1], pairs.changes[-1]
+    return positive_or(matmul(change, change) / matmul(step, change), 1)
+
+
+@kernel
+def _lbfgs_step(pairs: Pairs, gradient: Array) -> Array:
+    options = {"value_and_grad": True, "stepsize": 1.0, "history_size": len(pairs.steps)}
+    solver = _jaxopt().LBFGS(_stand_in(gradient), jit=False, **options)
+    zero = jnp.zeros_like(gradient)
+    state = solver.init_state(zero)._replace(
+        s_history=pairs.steps,
+        y_history=pairs.changes,
+        rho_history=positive_or(1 / jnp.sum(pairs.steps * pairs.changes, axis=1), 0),
+        gamma=1 / _stiffness(pairs),
     )
-    return select(state.num_updates > history, rolled, state)
+    return solver.update(zero, state).params
 
 
-def _value_near(view: View, point: Point, gradient: Array) -> Callable[[Array], Any]:
-    """The function for a backtracking search, which needs a gradient only at its start."""
-    origin = view.position(point)
-
-    def function(u: Array) -> tuple[Array, Array]:
-        def elsewhere() -> Array:
-            trial = view.evaluate(u, point)
-            return view.value(trial._replace(gradient=point.gradient))
-
-        return jax.lax.cond(jnp.all(u == origin), lambda: view.value(point), elsewhere), gradient
-
-    return function
-
-
-def _spectral_length(view: View, old: Point, new: Point, fallback: Array) -> Array:
-    """Barzilai and Borwein's step length, as the first guess of the next search."""
-    step = view.position(new) - view.position(old)
-    change = view.gradient(new) - view.gradient(old)
-    return positive_or(jnp.sum(step**2) / jnp.sum(step * change), fallback).astype(step.dtype)
+@kernel
+def _lbfgsb_step(pairs: Pairs, gradient: Array, below: Array, above: Array) -> Array:
+    options = {"value_and_grad": True, "stepsize": 1.0, "history_size": len(pairs.steps)}
+    solver = _jaxopt().LBFGSB(_stand_in(gradient), **options)
+    zero = jnp.zeros_like(gradient)
+    # It wants the rows that are filled to come first.
+    state = solver.init_state(zero, (below, above))._replace(
+        s_history=jnp.roll(pairs.steps, pairs.count, axis=0),
+        y_history=jnp.roll(pairs.changes, pairs.count, axis=0),
+        num_updates=pairs.count,
+        theta=_stiffness(pairs),
+    )
+    return solver.update(zero, state, (below, above)).params
 
 
 class ProjectedGradient(SearchSolver):
-    """jaxopt's projected gradient: x ← P(x − γ ∇f), with γ found by backtracking.
+    """jaxopt's projected gradient: x ← P(x − γ ∇f), shortened until f falls enough.
 
-    P is the projection on the constraint, which may be any set.
+    P is the projection on the constraint, which may be any set. γ is Barzilai and Borwein's.
 
     Args:
         rtol, max_steps: as for `vp.LBFGS`.
@@ -151,25 +127,34 @@ class ProjectedGradient(SearchSolver):
     max_steps: Any = eqx.field(default=10_000, converter=as_count, kw_only=True)
 
     def restart(self, view: View, point: Point, memory: Any) -> Array:
-        return jnp.ones_like(point.value)
+        return xp.ones_like(point.value)
 
-    def advance(self, view: View, point: Point, memory: Array) -> tuple[Point, Array]:
-        solver = _jaxopt().ProjectedGradient(
-            _value_near(view, point, view.gradient(point)),
-            lambda u, _: view.project(u),
-            value_and_grad=True,
-            maxls=HALVINGS,
-            acceleration=False,  # momentum would evaluate outside the set
-            implicit_diff=False,
-        )
-        u = view.position(point)
-        u, _ = solver.update(u, solver.init_state(u)._replace(stepsize=memory), None)
-        trial = view.evaluate(u, point)
-        return trial, _spectral_length(view, point, trial, 2 * memory)
+    def learn(self, view: View, old: Point, new: Point, memory: Array) -> Array:
+        step, change = view.secant(old, new)
+        overlap = matmul(step, change)
+        long, short = matmul(step, step) / overlap, overlap / matmul(change, change)
+        # In a narrow valley the long step fails, and a search that shortens it zigzags.
+        return positive_or(xp.where(short < 0.5 * long, short, long), 2 * memory)
+
+    def direction(self, view: View, point: Point, memory: Array) -> tuple[Array, Array]:
+        u, gradient = view.position(point), view.gradient(point)
+        return _projected_step(view.region, view.scale, u, gradient, memory), memory
 
 
-class GradientDescent(SearchSolver):
-    """jaxopt's gradient descent with Armijo's rule: x ← x − γ ∇f, halving γ until f falls enough.
+@kernel
+def _projected_step(region: Region, scale: Array, u: Array, gradient: Array, size: Array) -> Array:
+    solver = _jaxopt().ProjectedGradient(
+        _stand_in(gradient),
+        lambda u, _: region.project(u * scale) / scale,
+        value_and_grad=True,
+        stepsize=lambda _: size,
+        acceleration=False,  # momentum would leave the set
+    )
+    return solver.update(u, solver.init_state(u), None).params - u
+
+
+class GradientDescent(ProjectedGradient):
+    """jaxopt's gradient descent with Armijo's rule: x ← x − γ ∇f, shortened until f falls enough.
 
     It takes a `vp.Box`.
 
@@ -181,34 +166,15 @@ class GradientDescent(SearchSolver):
     1.0
     """
 
-    needs_box: ClassVar[bool] = True
-
-    max_steps: Any = eqx.field(default=10_000, converter=as_count, kw_only=True)
-
-    def restart(self, view: View, point: Point, memory: Any) -> Array:
-        return jnp.ones_like(point.value)
-
-    def advance(self, view: View, point: Point, memory: Array) -> tuple[Point, Array]:
-        free = view.region.free(point.x, point.gradient)
-        solver = _jaxopt().ArmijoSGD(
-            _value_near(view, point, jnp.where(free, view.gradient(point), 0)),
-            value_and_grad=True,
-            aggressiveness=1 - 1e-4,
-            decrease_factor=0.5,
-            reset_option="conservative",
-            max_stepsize=2.0**60,
-            maxls=HALVINGS,
-        )
-        u = view.position(point)
-        u, state = solver.update(u, solver.init_state(u)._replace(stepsize=memory))
-        trial = view.evaluate(u, point)
-        return trial, _spectral_length(view, point, trial, 2 * state.stepsize)
+    def prepared(self, problem: Problem, region: Region) -> Solver:
+        self.require_box(region)
+        return self
 
 
 class GaussNewton(SearchSolver):
     """jaxopt's Gauss–Newton for `vp.fit` and `vp.objective`: JᵀJ δ = −Jᵀr.
 
-    The step is halved until the objective falls, so it cannot diverge. It takes a `vp.Box`.
+    The step is shortened until the objective falls, so it cannot diverge. It takes a `vp.Box`.
 
     Args:
         rtol, max_steps: as for `vp.LBFGS`.
@@ -227,20 +193,24 @@ class GaussNewton(SearchSolver):
     def restart(self, view: View, point: Point, memory: Any) -> None:
         return None
 
-    def advance(self, view: View, point: Point, memory: None) -> tuple[Point, None]:
-        assert isinstance(view.problem, LeastSquaresProblem)
-        linear = view.problem.linearize(point.x, point.warm)
-        free = view.region.free(point.x, point.gradient)
-        gradient = view.gradient(point)
+    def direction(self, view: View, point: Point, memory: None) -> tuple[Array, None]:
+        return _gauss_newton_step(view, point), None
 
-        def linearized(step: Array) -> Array:
-            change = linear.push(jnp.where(free, step, 0) * view.scale)
-            residual = jnp.concatenate(linear.residual) + jnp.concatenate(change)
-            return residual / view.value_unit**0.5
 
-        solver = _jaxopt().GaussNewton(linearized, implicit_diff=False)
-        zero = jnp.zeros_like(gradient)
-        direction = solver.update(zero, solver.init_state(zero)).params
-        downhill = jnp.sum(direction * gradient) < 0
-        direction = jnp.where(downhill, direction, jnp.where(free, -gradient, 0))
-        return backtrack(view, point, direction), None
+@kernel
+def _gauss_newton_step(view: View, point: Point) -> Array:
+    assert isinstance(view.problem, LeastSquaresProblem)
+    linear = view.problem.linearize(point.x, point.warm)
+    free = view.region.free(point.x, point.gradient)
+    gradient = view.gradient(point)
+
+    def linearized(step: Array) -> Array:
+        change = linear.push(jnp.where(free, step, 0) * view.scale)
+        residual = jnp.concatenate(linear.residual) + jnp.concatenate(change)
+        return residual / view.value_unit**0.5
+
+    solver = _jaxopt().GaussNewton(linearized, implicit_diff=False)
+    zero = jnp.zeros_like(gradient)
+    step = solver.update(zero, solver.init_state(zero)).params
+    is_downhill = jnp.sum(step * gradient) < 0
+    return jnp.where(is_downhill, step, jnp.where(free, -gradient, 0))

@@ -1,26 +1,23 @@
 """Any Optax optimizer as a solver."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from varpro_jax._jax import fingerprint
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import in_jax, select
+from varpro_jax._jax.namespace import choose, in_jax
+from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import Node, as_function, static, with_dtypes_of
 from varpro_jax._linalg.dense import sum_of_squares
 from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.line_search import Wolfe
 from varpro_jax._optimize.problem import Point, Problem
 from varpro_jax._optimize.solvers.base import Solver, as_count
 from varpro_jax._optimize.solvers.search import SearchSolver, View
-
-
-class _Memory(NamedTuple):
-    optimizer_state: Any
-    fraction: Array  # of the optimizer's step; below 1 after a step that was not finite
 
 
 class _Traced(Node):
@@ -36,7 +33,7 @@ class Optax(SearchSolver):
     The optimizer sees x as your pytree in your units, so masks and learning rates keep their
     meaning. In a fit with one Gaussian noise level it sees the gradient of half the sum of squared
     weighted residuals. Steps are projected on any constraint, and one that makes the function NaN
-    is retried at half the length.
+    is retried shorter.
 
     Args:
         optimizer: an Optax gradient transformation, such as `optax.adam(0.1)`.
@@ -48,7 +45,7 @@ class Optax(SearchSolver):
     2.0
     """
 
-    monotone: ClassVar[bool] = False
+    wolfe: ClassVar[Wolfe] = Wolfe(-np.inf, np.inf)  # its steps may go uphill
 
     optimizer: Any = eqx.field(converter=lambda parts: jax.tree.map(as_function, parts))
     max_steps: Any = eqx.field(default=10_000, converter=as_count, kw_only=True)
@@ -73,39 +70,48 @@ class Optax(SearchSolver):
             key = fingerprint.of_function(one_update, problem.coordinates.unit)
         return eqx.tree_at(lambda solver: solver.optimizer, self, _Traced(self.optimizer, key))
 
-    def restart(self, view: View, point: Point, memory: _Memory | None) -> _Memory:
-        if memory is not None:
-            return memory  # schedules and moments outlive a change of the view's scale
-        coordinates = view.problem.coordinates
-        params = coordinates.unravel(point.x * coordinates.unit, keep_others=False)
-        return _Memory(self.optimizer.given.init(params), jnp.ones_like(point.value))
+    def restart(self, view: View, point: Point, memory: Any) -> Any:
+        # Schedules and moments outlive a change of the view's scale.
+        return _first_state(self, view, point) if memory is None else memory
 
-    def advance(self, view: View, point: Point, memory: _Memory) -> tuple[Point, _Memory]:
-        import optax  # deferred: it takes a second, and only its users should wait
-
-        problem, coordinates = view.problem, view.problem.coordinates
-
-        def value(params: PyTree) -> Array:
-            x = view.region.project(coordinates.flatten(params))
-            return problem.solved_value(x, point.warm) * problem.value_unit
-
-        params = coordinates.unravel(point.x * coordinates.unit, keep_others=False)
-        gradient = point.gradient * problem.value_unit / coordinates.unit
-        gradient = coordinates.unravel(gradient, keep_others=False)
-        updates, state = optax.with_extra_args_support(self.optimizer.given).update(
-            gradient,
-            memory.optimizer_state,
-            params,
-            value=point.value * problem.value_unit,
-            grad=gradient,
-            value_fn=value,
-        )
-        state = with_dtypes_of(memory.optimizer_state, state)
-        x = point.x + memory.fraction * coordinates.flatten(updates)
-        trial = view.evaluate(x / view.scale, point)
+    def learn(self, view: View, old: Point, new: Point, memory: Any) -> Any:
         # Gradients where terms coincide are mostly rounding, and huge; moments must not keep them.
-        state = select(
-            point.degenerate & ~trial.degenerate, self.optimizer.given.init(params), state
-        )
-        onward = _Memory(state, jnp.minimum(2 * memory.fraction, 1))
-        return trial, select(trial.usable, onward, memory._replace(fraction=memory.fraction / 2))
+        has_parted = old.degenerate & ~new.degenerate
+        return choose(has_parted, lambda: _first_state(self, view, new), memory)
+
+    def direction(self, view: View, point: Point, memory: Any) -> tuple[Array, Any]:
+        return _update(self, view, point, memory)
+
+
+def _params(view: View, point: Point) -> PyTree:
+    coordinates = view.problem.coordinates
+    return coordinates.unravel(point.x * coordinates.unit, keep_others=False)
+
+
+@kernel
+def _first_state(solver: Optax, view: View, point: Point) -> Any:
+    return solver.optimizer.given.init(_params(view, point))
+
+
+@kernel
+def _update(solver: Optax, view: View, point: Point, state: Any) -> tuple[Array, Any]:
+    import optax  # deferred: it takes a second, and only its users should wait
+
+    problem, coordinates = view.problem, view.problem.coordinates
+
+    def value(params: PyTree) -> Array:  # for an optimizer with a line search of its own
+        x = view.region.project(coordinates.flatten(params))
+        return problem.solved_value(x, point.warm) * problem.value_unit
+
+    gradient = point.gradient * problem.value_unit / coordinates.unit
+    gradient = coordinates.unravel(gradient, keep_others=False)
+    updates, onward = optax.with_extra_args_support(solver.optimizer.given).update(
+        gradient,
+        state,
+        _params(view, point),
+        value=point.value * problem.value_unit,
+        grad=gradient,
+        value_fn=value,
+    )
+    step = view.region.project(point.x + coordinates.flatten(updates)) - point.x
+    return step / view.scale, with_dtypes_of(state, onward)

@@ -19,10 +19,17 @@ from varpro_jax._linalg.cg import CGResult, conjugate_gradients
 from varpro_jax._linalg.dense import columns_of, epsilon, positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import Face
-from varpro_jax._optimize.line_search import parabolic_search
+from varpro_jax._optimize.line_search import LineSearch, Verdict, Wolfe
 from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point, Problem
 from varpro_jax._optimize.quadratic import JUDGING_STEPS, newton_step_by_cg, newton_step_from_matrix
-from varpro_jax._optimize.solvers.base import Progress, Solver, as_count, as_rtol, no_newton_step
+from varpro_jax._optimize.solvers.base import (
+    Given,
+    Progress,
+    Solver,
+    as_count,
+    as_rtol,
+    no_newton_step,
+)
 from varpro_jax._optimize.stopping import NewtonStep, Rule, Stagnation
 
 
@@ -38,7 +45,7 @@ def _tolerance(name: str, default: float | None) -> Any:
 
 class _State(NamedTuple):
     newton: NewtonStep
-    direction: Array
+    search: LineSearch
     cautious: Array  # the direction is the projected gradient, because Gauss–Newton's failed
     stagnation: Stagnation
 
@@ -101,28 +108,24 @@ class GaussNewtonCG(Solver):
 
     def init(self, problem: Problem, region: Region, blank: Point) -> tuple[Point, _State]:
         newton, stagnation = no_newton_step(blank.x), Stagnation.first(blank.x)
-        return blank, _State(newton, blank.gradient, FALSE, stagnation)
+        return blank, _State(newton, LineSearch.along(blank.gradient, blank), FALSE, stagnation)
 
-    def step(
-        self,
-        problem: Problem,
-        region: Region,
-        point: Point,
-        state: _State,
-        rule: Rule,
-        fresh: Array,
-    ) -> Progress:
+    def evaluate(self, problem: Problem, x: Array, last: Point, state: _State) -> Linearization:
         assert isinstance(problem, LeastSquaresProblem)
-        old = point
-        length, refused, inner_failed = when(
-            ~fresh,
-            lambda _: self._search(problem, region, old, state),
-            (jnp.zeros_like(old.value), FALSE, FALSE),
+        return problem.linearize(x, last.warm)
+
+    def update(self, given: Given, point: Point, trial: Linearization, state: _State) -> Progress:
+        old, fresh, length = point, given.fresh, state.search.length
+        wolfe = Wolfe(1e-4, self.search_rtol)
+        search, verdict = state.search.after(
+            old, trial.point, given.region, wolfe, self.search_steps
         )
-        x = jnp.where(length > 0, _moved(region, old.x, length * state.direction), old.x)
-        linear = problem.linearize(x, old.warm)
-        accepted = fresh | ((length > 0) & linear.point.usable)
-        point = select(accepted, linear.point, old)
+        # Where values cannot judge the step, it is taken unless it is plainly worse.
+        is_unresolved = jnp.abs(jnp.sum(old.gradient * search.direction)) <= 4 * old.rounding
+        is_harmless = trial.point.usable & (trial.point.value < old.value + old.rounding)
+        accepted = fresh | (verdict == Verdict.ACCEPT) | (is_unresolved & is_harmless)
+        is_step = accepted | (verdict == Verdict.FAIL)
+        point = select(accepted, trial.point, old)
 
         # How far the linearisation missed, as a share of what it promised, sets the next tolerance.
         promised = state.newton.decrease * length * (2 - length)
@@ -131,42 +134,22 @@ class GaussNewtonCG(Solver):
         forcing = jnp.where(fresh, 0, jnp.nan_to_num(jnp.minimum(misjudged, 0.1), nan=0.1))
         newton = when(
             accepted & point.usable,
-            lambda _: self._solve(problem, region, linear, rule, forcing, fresh),
+            lambda _: self._solve(given.problem, given.region, trial, given.rule, forcing),
             state.newton,
         )
 
-        stagnation = select(fresh, Stagnation.first(x), state.stagnation).after(old, point, newton)
-        stuck = ~accepted & state.cautious
-        converged = rule.has_converged(point, newton, stagnation, stuck)
+        stagnation = select(fresh, Stagnation.first(point.x), state.stagnation)
+        stagnation = stagnation.after(old, point, newton)
+        stuck = is_step & ~accepted & state.cautious
+        converged = is_step & given.rule.has_converged(point, newton, stagnation, stuck)
         cauchy = -point.gradient / positive_or(jnp.max(newton.scale, initial=0) ** 2, 1)
-        direction = jnp.where(accepted, newton.step, region.project(point.x + cauchy) - point.x)
-        state = _State(newton, direction, ~accepted, stagnation)
-        return Progress(
-            point, state, newton, converged, stuck, refused | ~linear.point.usable, inner_failed
+        cauchy = given.region.project(point.x + cauchy) - point.x
+        onward = LineSearch.along(jnp.where(accepted, newton.step, cauchy), point)
+        state = select(
+            is_step, _State(newton, onward, ~accepted, stagnation), state._replace(search=search)
         )
-
-    def _search(
-        self, problem: Problem, region: Region, point: Point, state: _State
-    ) -> tuple[Array, Array, Array]:
-        """The step length, and whether NaNs or inner failures kept the search from going on."""
-        slope = jnp.sum(point.gradient * state.direction)
-        # Where values cannot judge the step, it is taken unless it is plainly worse.
-        is_unresolved = jnp.abs(slope) <= 4 * point.rounding
-
-        def probe(length: Array) -> tuple[Array, Array]:
-            trial = problem.evaluate(_moved(region, point.x, length * state.direction), point.warm)
-            is_usable = trial.inner_ok & jnp.isfinite(trial.value)
-            return jnp.where(is_usable, trial.value, np.inf), trial.inner_ok
-
-        start = point.value + jnp.where(is_unresolved, point.rounding, 0)
-        found = parabolic_search(
-            probe, start, slope, self.search_rtol, jnp.where(is_unresolved, 1, self.search_steps)
-        )
-        return (
-            found.best.length,
-            jnp.isinf(found.long.value) & (found.best.length == 0),
-            ~found.long.ok,
-        )
+        target = state.search.target(point, given.region)
+        return Progress(point, trial.point, state, target, newton, converged, stuck, is_step)
 
     def _solve(
         self,
@@ -175,7 +158,6 @@ class GaussNewtonCG(Solver):
         linear: Linearization,
         rule: Rule,
         forcing: Array,
-        fresh: Array,
     ) -> NewtonStep:
         point = linear.point
         face = Face(region, point.x, point.gradient, linear.normal_product)
@@ -225,10 +207,6 @@ class GaussNewtonCG(Solver):
         else:
             return lambda v: v
         return lambda v: face.along(inner(face.along(v)))
-
-
-def _moved(region: Region, x: Array, step: Array) -> Array:
-    return x + step if region.is_subspace else region.project(x + step)
 
 
 def _estimated_diagonal(linear: Linearization, probes: int) -> Array:

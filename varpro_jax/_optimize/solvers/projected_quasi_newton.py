@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.namespace import TRUE, integer, select
-from varpro_jax._linalg.dense import epsilon, matmul, positive_or
+from varpro_jax._jax.namespace import TRUE, integer, select, xp
+from varpro_jax._jax.running import kernel
+from varpro_jax._linalg.dense import matmul, positive_or
+from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import Point
 from varpro_jax._optimize.solvers.base import require_history
-from varpro_jax._optimize.solvers.search import SearchSolver, View, backtrack
+from varpro_jax._optimize.solvers.pairs import Pairs, is_convex
+from varpro_jax._optimize.solvers.search import SearchSolver, View
 
 _MODEL_STEPS = 200
 
 
-class _Pairs(NamedTuple):
-    steps: Array  # (history, k), oldest first and zero until filled
-    changes: Array  # of the gradient
-    stiffness: Array
+class _Memory(NamedTuple):
+    pairs: Pairs
+    stiffness: Array  # the curvature that is assumed where the pairs show none
 
 
 class ProjectedQuasiNewton(SearchSolver):
@@ -41,34 +43,33 @@ class ProjectedQuasiNewton(SearchSolver):
 
     history: int = eqx.field(default=10, static=True, kw_only=True, converter=require_history)
 
-    def restart(self, view: View, point: Point, memory: Any) -> _Pairs:
-        empty = jnp.zeros((self.history, point.x.size), point.x.dtype)
-        return _Pairs(empty, empty, jnp.ones_like(point.value))
+    def restart(self, view: View, point: Point, memory: Any) -> _Memory:
+        return _Memory(Pairs.empty(self.history, point.x), xp.ones_like(point.value))
 
-    def advance(self, view: View, point: Point, memory: _Pairs) -> tuple[Point, _Pairs]:
-        origin, gradient = view.position(point), view.gradient(point)
-        direction = _model_minimum(view.project, origin, gradient, _bfgs(memory), memory.stiffness)
-        trial = backtrack(view, point, direction)
-        step, change = view.position(trial) - origin, view.gradient(trial) - gradient
-        curvature = matmul(step, change)
-        extended = _Pairs(
-            jnp.concatenate([memory.steps[1:], step[None]]),
-            jnp.concatenate([memory.changes[1:], change[None]]),
-            curvature / matmul(step, step),
-        )
-        convex = curvature > epsilon(step) * jnp.linalg.norm(step) * jnp.linalg.norm(change)
-        return trial, select(convex, extended, memory._replace(stiffness=memory.stiffness / 4))
+    def learn(self, view: View, old: Point, new: Point, memory: _Memory) -> _Memory:
+        step, change = view.secant(old, new)
+        along_step = matmul(step, change) / matmul(step, step)
+        stiffness = xp.where(is_convex(step, change), along_step, memory.stiffness / 4)
+        return _Memory(memory.pairs.after(step, change), stiffness)
+
+    def direction(self, view: View, point: Point, memory: _Memory) -> tuple[Array, _Memory]:
+        u, gradient = view.position(point), view.gradient(point)
+        return _model_step(view.region, view.scale, u, gradient, memory), memory
 
 
-def _bfgs(pairs: _Pairs) -> Callable[[Array], Array]:
+@kernel
+def _model_step(region: Region, scale: Array, u: Array, gradient: Array, memory: _Memory) -> Array:
+    def project(u: Array) -> Array:
+        return region.project(u * scale) / scale
+
+    return _model_minimum(project, u, gradient, _bfgs(*memory), memory.stiffness)
+
+
+def _bfgs(pairs: Pairs, stiffness: Array) -> Callable[[Array], Array]:
     """The product with B = σI + Σ (b bᵀ − a aᵀ), the BFGS updates unrolled."""
 
     def product(added: Array, removed: Array, v: Array) -> Array:
-        return (
-            pairs.stiffness * v
-            + matmul(matmul(added, v), added)
-            - matmul(matmul(removed, v), removed)
-        )
+        return stiffness * v + matmul(matmul(added, v), added) - matmul(matmul(removed, v), removed)
 
     def update(i: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
         step, change = pairs.steps[i], pairs.changes[i]

@@ -1,0 +1,152 @@
+"""Entries of x that run to infinity, or fade until they have no effect.
+
+Neither kind lets a descent end by the stopping rule, and neither must pass for a minimum. There
+are two signs, and each is only a suspicion, which the loop then puts to a test.
+
+An entry *fades* when changing it by its own size no longer changes the objective, as a rate does
+once its decay is over within one sample. The solver holds it and finishes the others. The loop then
+*probes* it: a runaway has higher values behind it and none ahead, while a redundant parameter has
+the same value on both sides.
+
+An entry *recedes* when the Newton step δ leads ever further out as it grows. If the model is smooth
+in u = 1 / x and best at u*, then δ / x = 1 − u* / u. That stays below 1 if there is a minimum
+ahead, and grows without limit if u* lies beyond zero. The loop then *leaps* far along the valley,
+holds the entry there and fits the others. It is a runaway if the objective is lower and still
+falling.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from varpro_jax._jax.namespace import choose, integer, xp
+from varpro_jax._linalg.dense import epsilon
+from varpro_jax._optimize.problem import Point
+
+_FAR = 16  # the factor by which a probe looks ahead, or behind if nothing better is known
+_PROBES = 7  # of one entry: behind it, ahead of it, and five to find the edge of its plateau
+_LEAST_RATIO = 0.2  # δ / x is 1 / p on the way to the limit of a power x⁻ᵖ
+_LEAP_RATIO = 3
+
+
+class Trend(NamedTuple):
+    """What the descent so far has shown of each entry. A scale is the root of a curvature."""
+
+    anchor: Array  # its value when it last had a clear effect
+    anchor_scale: Array
+    base: Array  # |x| when it began to recede
+    base_ratio: Array  # δ / x then; infinite if it is not receding
+
+    @classmethod
+    def first(cls, x: Array) -> "Trend":
+        return cls(x / _FAR, xp.zeros_like(x), xp.abs(x), xp.full_like(x, np.inf))
+
+    def after(self, point: Point, step: Array, scale: Array, is_flat: Array) -> "Trend":
+        x = point.x
+        is_clear = (scale * x) ** 2 > 1e-4 * point.size + 100 * point.rounding
+        ratio = step / x
+        # Where the curvature is singular, the Newton step is mostly rounding.
+        begins = ~is_flat & ~(ratio >= xp.maximum(0.5 * self.base_ratio, _LEAST_RATIO))
+        return Trend(
+            xp.where(is_clear, x, self.anchor),
+            xp.where(is_clear | (self.anchor_scale == 0), scale, self.anchor_scale),
+            xp.where(begins, xp.abs(x), self.base),
+            xp.where(begins, xp.where(ratio >= _LEAST_RATIO, ratio, np.inf), self.base_ratio),
+        )
+
+    def anew(self) -> "Trend":
+        """After a leap, an entry must show again that it recedes."""
+        return self._replace(base_ratio=xp.full_like(self.base_ratio, np.inf))
+
+    def faded(self, point: Point, scale: Array) -> Array:
+        """The entries for a solver to hold. One that is on its way back is left free."""
+        has_weakened = scale < 0.1 * self.anchor_scale  # which an entry that is just zero has not
+
+        def is_lost() -> Array:
+            returns = point.gradient * (point.x - self.anchor) > 0
+            return has_weakened & _has_no_effect(point, scale) & ~returns
+
+        return choose(xp.any(has_weakened), is_lost, has_weakened)
+
+    def doubtful(self, point: Point, scale: Array) -> Array:
+        """The entries to probe at the end of a descent."""
+        has_grown = (xp.abs(point.x) > xp.abs(self.anchor)) & (self.anchor != 0)
+        return _has_no_effect(point, scale) & (has_grown | (scale < 0.1 * self.anchor_scale))
+
+    def receding(self, x: Array, step: Array) -> Array:
+        """The entries that are worth a leap."""
+        is_far = step / x >= xp.maximum(4 * self.base_ratio, _LEAP_RATIO)
+        return is_far & (xp.abs(x) >= 2 * self.base)
+
+    def receded(self, x: Array) -> Array:
+        """The entries that receded a long way, and had not stopped when the curvature was lost.
+
+        With exact data u* is zero, so δ / x never grows, and the descent runs on into rounding.
+        """
+        return xp.isfinite(self.base_ratio) & (xp.abs(x) >= 1e3 * self.base)
+
+    def leap(self, x: Array, step: Array, receding: Array) -> tuple[Array, Array, Array]:
+        """A point far along the valley, the entry to hold there, and all that run away with it."""
+        ratio = xp.where(x == 0, 0, step / x)
+        is_leader = xp.arange(x.size) == xp.argmax(xp.where(receding, ratio, 0))
+
+        def of_leader(values: Array) -> Array:
+            return xp.sum(xp.where(is_leader, values, 0))
+
+        # δ / x has grown as some power of x. Go to where it is as large as rounding lets it be.
+        lead = of_leader(ratio)
+        power = of_leader(xp.log(ratio / self.base_ratio) / xp.log(xp.abs(x) / self.base))
+        factor = xp.maximum((epsilon(x) ** -0.4 / lead) ** (1 / xp.maximum(power, 1)), 2)
+        # The others follow as whole powers of the leader, or as its logarithm, or tend to a limit.
+        powers = xp.clip(xp.round(ratio / lead), -2, 2)
+        follows = (ratio >= xp.maximum(2 * self.base_ratio, _LEAST_RATIO)) & (xp.abs(x) > self.base)
+        shifted = x + step / lead * xp.where(follows, xp.log(factor), 1)
+        return xp.where(powers == 0, shifted, x * factor**powers), is_leader, follows
+
+
+def _has_no_effect(point: Point, scale: Array) -> Array:
+    return xp.abs(point.gradient * point.x) + (scale * point.x) ** 2 <= point.rounding
+
+
+class Probe(NamedTuple):
+    """The test of faded entries, one at a time, with all the others at their best."""
+
+    pending: Array  # the first of these is being tested
+    count: Array  # of its probes so far
+    edge: Array  # how far from its anchor towards x, in logarithms, the objective is still higher
+
+    @classmethod
+    def of(cls, pending: Array, x: Array) -> "Probe":
+        return cls(pending, integer(0), xp.zeros((), x.dtype))
+
+    def _entry(self) -> Array:
+        return self.pending & (xp.arange(self.pending.size) == xp.argmax(self.pending))
+
+    def _fraction(self) -> Array:
+        return self.edge + xp.exp2(1 - self.count.astype(self.edge.dtype))
+
+    def target(self, x: Array, anchor: Array) -> Array:
+        behind = xp.where(x * anchor < 0, -anchor, anchor)
+        # Ahead of an entry that faded towards zero lies the other sign.
+        ahead = xp.where(xp.abs(x) > xp.abs(anchor), _FAR * x, -behind)
+        # A long step may have passed over a minimum, which would lie at the edge of the plateau.
+        between = behind * xp.abs(x / behind) ** self._fraction()
+        moved = xp.where(self.count == 0, behind, xp.where(self.count == 1, ahead, between))
+        return xp.where(self._entry(), moved, x)
+
+    def after(self, x: Array, anchor: Array, is_higher: Array) -> tuple["Probe", Array]:
+        """The test after a probe that was no lower, and the entry if it has proved a runaway."""
+        entry = self._entry()
+        has_grown = xp.any(entry & (xp.abs(x) > xp.abs(anchor)))
+        is_redundant = (self.count == 0) & ~is_higher
+        is_enclosed = (self.count == 1) & (is_higher | ~has_grown)
+        is_runaway = self.count == _PROBES - 1
+        is_over = is_redundant | is_enclosed | is_runaway
+        edge = xp.where((self.count > 1) & is_higher, self._fraction(), self.edge)
+        probe = Probe(
+            self.pending & ~(entry & is_over),
+            xp.where(is_over, integer(0), self.count + 1),
+            xp.where(is_over, 0, edge),
+        )
+        return probe, entry & is_runaway
