@@ -174,3 +174,60 @@ def test_nist_from_the_plain_formula(name):
         assert problem.digits(popt) >= 9
     if name != "Lanczos1":  # whose residual is round-off
         close(np.sqrt(np.diagonal(pcov))[problem.order(popt)], problem.certified_sd, 1e-6)
+
+
+@pytest.mark.parametrize("f", [decay, np_decay])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sigma": SIGMA * (-1) ** np.arange(40)},
+        {"sigma": COVARIANCE, "loss": "soft_l1", "method": "trf", "gtol": 1e-14},
+    ],
+)
+def test_a_negative_sigma_and_a_covariance_with_a_loss_are_scipys(f, options):
+    popt, pcov, info, _, _ = vp.curve_fit(f, T, Y, [3, 1, 0.2], full_output=True, **options)
+    expected = scipys(full_output=True, **options)
+    close(popt, expected[0]), near(info["fvec"], expected[2]["fvec"])
+    if "loss" not in options:
+        close(pcov, expected[1], 1e-4)
+
+
+@pytest.mark.parametrize("f", [decay, np_decay])
+def test_fewer_points_than_parameters_need_bounds(f):
+    with pytest.raises(TypeError, match="must not exceed"):
+        vp.curve_fit(f, T[:2], Y[:2])
+    with pytest.warns(scipy.optimize.OptimizeWarning):
+        popt, pcov = vp.curve_fit(f, T[:2], Y[:2], bounds=(0, 10))
+    close(np_decay(T[:2], *popt), Y[:2])
+    assert np.isinf(pcov).all()
+
+
+@pytest.mark.parametrize("xp", [jnp, np])
+def test_errors_use_the_names_of_f(xp):
+    def f(t, size, onset):
+        return size * xp.sqrt(onset - t)
+
+    with pytest.raises(ValueError, match=r"f\(xdata, \*p0\)\[30\].*another p0"):
+        vp.curve_fit(f, T, Y, [1, 3])
+    with pytest.raises(ValueError, match="bounds on onset"):
+        vp.curve_fit(f, T, Y, bounds=([0, 9], [1, 8]))
+
+
+def test_an_infinite_slope_is_named_as_f_names_it():
+    def f(t, slope, onset):
+        return slope * t + jnp.sqrt(onset - t) + jnp.where(onset > 4, np.nan, 0)
+
+    with pytest.raises(ValueError, match=r"derivative by onset at point \[39"):
+        vp.curve_fit(f, T, Y, [1, 4])
+
+
+def test_bad_points_are_named():
+    with pytest.raises(ValueError, match=r"sigma\[7\] is zero.*vp\.Poisson"):
+        vp.curve_fit(decay, T, Y, sigma=SIGMA * (np.arange(40) != 7))
+    with pytest.raises(ValueError, match="positive definite"):
+        vp.curve_fit(decay, T, Y, sigma=-COVARIANCE)
+    masked = np.ma.masked_array(Y, np.arange(40) == 5)
+    with pytest.raises(ValueError, match=r"ydata is masked at \[5\].*omit"):
+        vp.curve_fit(decay, T, masked)
+    expected = scipys(np.delete(T, 5), np.delete(Y, 5))[0]
+    close(vp.curve_fit(decay, T, masked, nan_policy="omit")[0], expected)

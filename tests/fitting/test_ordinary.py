@@ -118,8 +118,12 @@ def test_an_ill_conditioned_fit_is_right_or_has_infinite_errors(offset):
     quadratic = lambda x, a, b, c: a * x**2 + b * x + c
     popt, pcov = vp.curve_fit(quadratic, offset + e, y, [0, 0, 1])
     plain = vp.fit(lambda p, x: quadratic(x, *p), [0, 0, 1], y, offset + e)
-    for value, error in ((popt[0], np.sqrt(pcov[0, 0])), (plain.x[0], plain.stderr().x[0])):
-        assert not abs(value - np.polyfit(e, y, 2)[0]) > 0.5 * error
+    expected = np.polyfit(e, y, 2)[0]
+    assert abs(popt[0] - expected) <= 0.5 * np.sqrt(pcov[0, 0])
+    if plain.success:
+        assert abs(plain.x[0] - expected) <= 0.5 * plain.stderr().x[0]
+    else:
+        assert offset >= 1e7 and np.isnan(plain.stderr().x[0])
     assert np.isfinite(pcov[0, 0]) or offset > 1e7
     assert np.isfinite(plain.stderr().x[0]) or "centre it" in plain.summary() or not plain.success
 
@@ -329,15 +333,6 @@ def test_probing_keeps_a_nonlinear_parameter_moderate():
 
     close(vp.curve_fit(f, X, 2e9 * np.exp(-X / 2), [1, 1])[0], [2e9, 0.5], 1e-8)
     assert np.abs(rates).max() < 100
-
-
-def test_a_costly_black_box_is_not_searched_unasked():
-    def costly(t, a, k):
-        return np.mean([_by_ode(t, a, k) for _ in range(3)], axis=0)
-
-    with pytest.warns(vp.ConvergenceWarning, match="search=True"):
-        popt, _ = vp.curve_fit(costly, X, 2 * np.exp(-X / 2) + 0.01 * wiggle(30))
-    close(popt, [2, 0.5], 0.01)
 
 
 def test_a_numpy_model_in_a_ball_is_refused_with_advice_that_works():

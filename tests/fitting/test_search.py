@@ -10,7 +10,8 @@ import scipy.optimize
 
 import varpro_jax as vp
 from benchmarks import search as benchmark
-from varpro_jax._fit import curve_search
+from tests.common import close
+from varpro_jax._fit import fit as fitting
 from varpro_jax._jax.running import forced
 
 T = np.linspace(600, 610, 120)
@@ -65,24 +66,24 @@ def test_measured_data_from_all_ones(public_data):
 
 
 def test_only_a_doubtful_fit_with_no_start_is_searched(monkeypatch):
-    calls, search = [], curve_search.search
-    monkeypatch.setattr(curve_search, "search", lambda *a: calls.append(1) or search(*a))
+    calls, search = [], fitting.search
+    monkeypatch.setattr(fitting, "search", lambda *a: calls.append(1) or search(*a))
     t = T - 600
     vp.curve_fit(lambda t, a, k: a * jnp.exp(-k * t), t, 2 * np.exp(-0.7 * t) + NOISE)
     for options in ({"p0": np.ones(4)}, {"search": False}):
         with pytest.raises(RuntimeError, match="Optimal parameters not found"):
             vp.curve_fit(peak, T, Y, **options)
     assert not calls
-    np.testing.assert_allclose(vp.curve_fit(peak, T, Y)[0], BEST, rtol=1e-6)
+    close(vp.curve_fit(peak, T, Y)[0], BEST, rtol=1e-6)
     assert calls
 
 
 def test_the_given_start_wins_a_tie():
     start = [1, 606, -0.5, 0]
     found = vp.curve_fit(peak, T, Y, start, search=True)[0]
-    np.testing.assert_allclose(found, BEST * [1, 1, -1, 1], rtol=1e-6)
+    close(found, BEST * [1, 1, -1, 1], rtol=1e-6)
     fit = vp.fit(PEAK, [606, -0.5], Y, T, search=True)
-    np.testing.assert_allclose(fit.x, BEST[1:3] * [1, -1], rtol=1e-6)
+    close(fit.x, BEST[1:3] * [1, -1], rtol=1e-6)
     assert "The given start did." in fit.summary()
 
 
@@ -92,14 +93,14 @@ def test_the_same_call_gives_the_same_minimum():
     found = [benchmark.ours(case) for _ in range(3)]
     with forced("xla"):
         found.append(benchmark.ours(case))
-    np.testing.assert_allclose(found[1:], [found[0]] * 3, rtol=1e-7)
+    close(found[1:], [found[0]] * 3, rtol=1e-7)
 
 
 def test_a_frequency_is_not_an_alias():
     t = np.arange(120.0)
     y = np.sin(2.1 * t + 0.5) + NOISE
     found = vp.curve_fit(lambda t, a, w, phase: a * jnp.sin(w * t + phase), t, y)[0]
-    np.testing.assert_allclose(found, [1, 2.1, 0.5], atol=0.02)
+    close(found, [1, 2.1, 0.5], rtol=1e-7, atol=0.02)
 
 
 def test_bounds_are_kept_at_every_call():
@@ -120,7 +121,7 @@ def test_a_model_that_refuses_the_start_and_other_values():
     def f(t, size, onset):
         return np.array([size * math.log(onset - own) for own in t])
 
-    np.testing.assert_allclose(vp.curve_fit(f, T, f(T, 2, 613))[0], [2, 613], rtol=1e-7)
+    close(vp.curve_fit(f, T, f(T, 2, 613))[0], [2, 613], rtol=1e-7)
 
 
 @pytest.mark.parametrize("exp", [jnp.exp, np.exp])
@@ -131,7 +132,7 @@ def test_a_plain_model_that_captures_its_predictor(exp):
 
     names = "height", "centre", "width", "floor"
     fit = vp.fit(model, dict.fromkeys(names, 1.0), Y, search=True)
-    np.testing.assert_allclose([fit.x[name] for name in names], BEST, rtol=1e-6)
+    close([fit.x[name] for name in names], BEST, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -140,7 +141,7 @@ def test_outliers_weights_and_missing_points():
     y[[10, 40, 41]], y[100], y[20:25], weights[20:25] = [30, -25, -25], np.nan, 50, 0
     options = {"noise": vp.StudentT(), "weights": weights, "nan_policy": "omit"}
     fit = vp.fit(PEAK, ONES, y, T, search=True, **options)
-    np.testing.assert_allclose(fit.x, vp.fit(PEAK, TRUTH[1:3], y, T, **options).x, rtol=1e-6)
+    close(fit.x, vp.fit(PEAK, TRUTH[1:3], y, T, **options).x, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -171,7 +172,7 @@ def test_outliers_weights_and_missing_points():
 def test_it_reaches_what_a_good_start_does(options):
     options = {"model": PEAK, "y": Y, "args": T} | options
     fit, good = vp.fit(x0=ONES, search=True, **options), vp.fit(x0=TRUTH[1:3], **options)
-    np.testing.assert_allclose(np.abs(fit.x), good.x, rtol=1e-6)
+    close(np.abs(fit.x), good.x, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -180,7 +181,7 @@ def test_an_implicit_model():
     points = np.column_stack([500 + 3 * np.cos(angles), -20 + 3 * np.sin(angles)])
     circle = vp.Implicit(lambda x, row, _: jnp.sum((row - x[:2]) ** 2) - x[2] ** 2)
     fit = vp.fit(circle, np.ones(3), points + NOISE[:60].reshape(30, 2), search=True)
-    np.testing.assert_allclose(fit.x, [500, -20, 3], atol=0.03)
+    close(fit.x, [500, -20, 3], rtol=1e-7, atol=0.03)
 
 
 def test_two_predictors():
@@ -189,7 +190,7 @@ def test_two_predictors():
 
     xy = np.reshape(np.meshgrid(np.linspace(100, 120, 12), np.linspace(-70, -50, 10)), (2, -1))
     found = vp.curve_fit(spot, xy, spot(xy, 4, 113, -64, 3) + NOISE)[0]
-    np.testing.assert_allclose(found, [4, 113, -64, 3], atol=0.05)
+    close(found, [4, 113, -64, 3], rtol=1e-7, atol=0.05)
 
 
 @pytest.mark.parametrize("smoothing", [1, 9])
@@ -200,7 +201,7 @@ def test_long_data_whether_or_not_the_model_acts_point_by_point(smoothing):
         return np.convolve(numpy_peak(t, height, centre, width, 0), window, "same") + floor
 
     t = np.linspace(600, 610, 5000)
-    np.testing.assert_allclose(np.abs(vp.curve_fit(f, t, f(t, *TRUTH))[0]), TRUTH, rtol=1e-6)
+    close(np.abs(vp.curve_fit(f, t, f(t, *TRUTH))[0]), TRUTH, rtol=1e-6)
 
 
 def test_the_summary_names_a_minimum_that_fits_nearly_as_well():
@@ -215,12 +216,12 @@ def test_the_summary_names_a_minimum_that_fits_nearly_as_well():
 def test_float32(float32):
     fit = vp.fit(PEAK, *(np.float32(own) for own in (ONES, Y, T)), search=True)
     assert fit.success and fit.x.dtype == np.float32
-    np.testing.assert_allclose(fit.x, BEST[1:3], rtol=1e-3)
+    close(fit.x, BEST[1:3], rtol=1e-3)
 
 
 def test_a_linear_model_has_nothing_to_search():
     found = vp.curve_fit(lambda t, a, b: a * t + b, T, Y, search=True)[0]
-    np.testing.assert_allclose(found, np.polyfit(T, Y, 1), rtol=1e-8)
+    close(found, np.polyfit(T, Y, 1), rtol=1e-8)
 
 
 def test_bad_input():
@@ -239,8 +240,8 @@ def test_under_jit_the_derivative_is_that_of_the_local_fit():
 
     value, slope = jax.jit(lambda y: jax.jvp(centre, (y,), (NOISE,)))(Y)
     ahead, behind = (vp.curve_fit(peak, T, Y + h * NOISE, TRUTH)[0][1] for h in (0.01, -0.01))
-    np.testing.assert_allclose(value, BEST[1], rtol=1e-8)
-    np.testing.assert_allclose(slope, (ahead - behind) / 0.02, rtol=1e-4)
+    close(value, BEST[1], rtol=1e-8)
+    close(slope, (ahead - behind) / 0.02, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -252,8 +253,8 @@ def test_under_vmap_and_grad_with_unknown_weights():
     ys = np.stack([Y, Y[::-1]])
     values, slopes = jax.vmap(jax.value_and_grad(lambda y: centre(y, ONES, True)))(ys)
     ahead, behind = (centre(Y + h * NOISE**2, TRUTH[1:3], False) for h in (0.1, -0.1))
-    np.testing.assert_allclose(values, [606.5, 603.5], atol=0.01)
-    np.testing.assert_allclose(slopes[0] @ NOISE**2, (ahead - behind) / 0.2, rtol=1e-3)
+    close(values, [606.5, 603.5], rtol=1e-7, atol=0.01)
+    close(slopes[0] @ NOISE**2, (ahead - behind) / 0.2, rtol=1e-3)
 
 
 @pytest.mark.slow
@@ -267,6 +268,6 @@ def test_a_batch_searches_for_the_fits_that_failed(way):
         return vp.fit_many(model, np.array([TRUTH[1:3], ONES]), ys, T, batched="x0", search=True)
 
     fits = (jax.jit(fit_all) if way == "jit" else fit_all)(np.stack([Y, Y]))
-    np.testing.assert_allclose(fits.x, [BEST[1:3]] * 2, rtol=1e-6)
-    np.testing.assert_allclose(fits[1].stderr().x, fits[0].stderr().x, rtol=1e-5)
+    close(fits.x, [BEST[1:3]] * 2, rtol=1e-6)
+    close(fits[1].stderr().x, fits[0].stderr().x, rtol=1e-5)
     assert ["A search ran" in fits[i].summary() for i in (0, 1)] == [False, True]

@@ -1,7 +1,5 @@
 """`curve_fit`: SciPy's interface."""
 
-import contextlib
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -13,29 +11,26 @@ import numpy as np
 import scipy.linalg
 
 from varpro_jax._fit import curve_inputs as read
-from varpro_jax._fit.curve import Answer, Curve, answer
-from varpro_jax._fit.curve_search import solve_with_search
-from varpro_jax._fit.formula import ProbedFormula, TracedFormula
-from varpro_jax._jax.cache import Cache
-from varpro_jax._jax.inputs import (
-    as_floats,
-    is_array,
-    is_numeric,
-    is_traced,
-    require_callable,
-)
-from varpro_jax._jax.namespace import on_host
-from varpro_jax._jax.program import instead_of_tracing, is_same
-from varpro_jax._jax.running import HOST_ONLY, is_tracing, run
-from varpro_jax._jax.trees import Node, Static, as_function, static
+from varpro_jax._fit.curve import Answer, Curve
+from varpro_jax._fit.formula import Function
+from varpro_jax._jax.inputs import as_floats, is_array, is_numeric, is_traced, require_callable
+from varpro_jax._jax.running import HOST_ONLY, is_tracing
+from varpro_jax._jax.trees import as_function
 from varpro_jax._noise.base import Noise
+from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.losses import LOSSES, Loss
-from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import as_count
-from varpro_jax._optimize.status import Status, raise_for_bad_values, raise_for_cause
-from varpro_jax._problem.estimate import diagnose
+from varpro_jax._optimize.status import Status, describe_runaway
 from varpro_jax._search.search import require_switch
 from varpro_jax._uncertainty.summary import UNDETERMINED_ADVICE
+
+# The words of `fit` in a status's message, with those of this interface.
+_WORDS = {
+    "max_steps": "maxfev",
+    "a vp.Box": "bounds",
+    "keep x": "keep the parameters",
+    "depends on x": "depends on its parameters",
+}
 
 
 @functools.cache
@@ -64,90 +59,6 @@ def _noise(loss: Any, f_scale: Any, noise: Noise | None) -> Noise | None:
     return Loss(as_function(LOSSES[loss]), as_floats(f_scale))
 
 
-class _Order(Node):
-    """All that `answer` needs of a black box: which of its parameters are linear."""
-
-    is_linear: tuple[bool, ...] = static()
-
-
-def _solve(curve: Curve, with_jacobian: bool) -> Answer:
-    source = curve.source()
-    raise_for_bad_values(source)
-    is_own_source = source is curve
-    if not is_own_source:  # the task has what it needs of these, and they may hold functions
-        curve = dataclasses.replace(curve, noise=None)
-        if not isinstance(curve.formula, TracedFormula):
-            curve = dataclasses.replace(curve, formula=_Order(curve.formula.is_linear))
-    check_start = functools.partial(raise_for_cause, source, Task.diagnose)
-    inputs = None if is_own_source else source, curve, with_jacobian
-    found = run(answer, *inputs, before_compiling=check_start, on_device=False)
-    if not is_traced(found.status) and found.status != Status.CONVERGED.value:
-        nonlinear = found.parameters[~np.array(curve.formula.is_linear)]
-        raise_for_cause(source, lambda task: diagnose(task, nonlinear, found.status))
-    return found
-
-
-def _solve_black_box(curve: Curve, formula: ProbedFormula, with_jacobian: bool) -> Answer:
-    with on_host():
-        formula.probe(np.abs(curve.ydata).max())
-    found = _solve(curve.with_formula(formula), with_jacobian)
-    with on_host():
-        if not any(formula.is_linear) or formula.holds_at(found.parameters):
-            return found
-    formula.project(())
-    return _solve(curve.with_formula(formula), with_jacobian)
-
-
-class _History:
-    """The formula that one function gave in its last calls, and how many in a row."""
-
-    formula: TracedFormula | None = None
-    repeats = 0
-
-
-_HISTORIES: Cache[_History] = Cache(32)
-_REPEATS_TO_TRUST = 3
-
-
-def _computes(f: Any, xdata: Any, parameters: Any, expected: Any) -> bool:
-    found = np.ravel(f(jax.device_put(xdata), *parameters))
-    return bool(np.abs(found - expected).max() <= 1e-13 * np.abs(expected).max())
-
-
-def _solve_any(f: Any, jac: Any, given: Any, curve: Curve, with_jacobian: bool) -> Answer:
-    """Trace f, or call it as a black box, and solve.
-
-    In a long loop, tracing would take most of the time. So a formula that has stayed the same is
-    tried first, and then f is run once, near the solution, to see that it still computes that.
-    """
-    xdata, start, shape = curve.xdata, curve.start, curve.ydata.shape
-    history = _History()
-    if type(xdata) is np.ndarray and not is_tracing():
-        key = Static(getattr(f, "__code__", type(f))), xdata.shape, shape, len(start)
-        history = _HISTORIES.get(key, _History)
-    if history.formula is not None and history.repeats >= _REPEATS_TO_TRUST:
-        with contextlib.suppress(Exception):  # whatever is wrong shows again below
-            found = _solve(curve.with_formula(history.formula), with_jacobian)
-            has_converged = found.status == Status.CONVERGED.value
-            if has_converged and found.nearby and _computes(f, xdata, *found.nearby):
-                return found
-    try:
-        formula = curve.traced(f)
-    except Exception as error:
-        if is_tracing():
-            raise
-        with on_host(), instead_of_tracing(error):
-            probed = ProbedFormula(
-                f, jac, given, np.clip(start, *curve.bounds), curve.bounds, shape
-            )
-        return _solve_black_box(dataclasses.replace(curve, xdata=None), probed, with_jacobian)
-    found = _solve(curve.with_formula(formula), with_jacobian)
-    is_repeat = history.formula is not None and is_same(history.formula.program, formula.program)
-    history.repeats = history.repeats + 1 if is_repeat and found.nearby is not None else 0
-    history.formula = formula
-    return found
-
-
 def _information(found: Answer, method: str | None) -> dict[str, Any]:
     information = {"nfev": found.steps + 1, "fvec": found.residual}
     if found.jacobian is not None and method in (None, "lm") and not is_traced(found.status):
@@ -158,25 +69,60 @@ def _information(found: Answer, method: str | None) -> dict[str, Any]:
     return information
 
 
-def _checked(found: Answer) -> Answer:
+def _checked(found: Answer, names: list[str]) -> Answer:
     """The answer of an eager call in NumPy, or the error or warning that it calls for."""
     status = Status(int(found.status))
-    if status != Status.CONVERGED:
-        advice = status.message.replace("max_steps", "maxfev").replace("a vp.Box", "bounds")
+    if status not in (Status.CONVERGED, Status.DIVERGED):
+        advice = status.message
+        for ours, scipys in _WORDS.items():
+            advice = advice.replace(ours, scipys)
         raise RuntimeError(f"Optimal parameters not found: {status.name}. {advice}")
-    covariance = np.array(found.covariance)
-    if not np.isfinite(covariance).all():
-        loose = np.flatnonzero(~np.isfinite(np.diagonal(covariance))).tolist()
+    covariance, is_runaway = np.array(found.covariance), np.asarray(found.runaway) != 0
+    if status == Status.DIVERGED:
         warnings.warn(
-            "Covariance of the parameters could not be estimated. The data do not determine the "
-            f"parameters at {loose}. {UNDETERMINED_ADVICE}",
+            f"{describe_runaway(found.runaway, names.__getitem__)} The fit improves all the way "
+            "there, so the value returned is arbitrary and its variance is infinite. Bound it, or "
+            "fit the simpler model that is the limit.",
             _covariance_warning(),
             stacklevel=3,
         )
-        if np.isinf(np.diagonal(covariance)).all():
-            covariance[:] = np.inf
+        covariance[is_runaway], covariance[:, is_runaway] = np.nan, np.nan
+        covariance[is_runaway, is_runaway] = np.inf
+    if loose := np.flatnonzero(~np.isfinite(np.diagonal(covariance)) & ~is_runaway).tolist():
+        warnings.warn(
+            "Covariance of the parameters could not be estimated. The data do not determine the "
+            f"parameters at {loose}: {', '.join(names[i] for i in loose)}. {UNDETERMINED_ADVICE}",
+            _covariance_warning(),
+            stacklevel=3,
+        )
+    if np.isinf(np.diagonal(covariance)).all():
+        covariance[:] = np.inf
     parameters, residual = np.array(found.parameters), np.array(found.residual)
-    return Answer(parameters, covariance, residual, found.jacobian, status, int(found.steps), None)
+    return found._replace(
+        parameters=parameters, covariance=covariance, residual=residual, steps=int(found.steps)
+    )
+
+
+def _read_data(
+    xdata: Any, ydata: Any, sigma: Any, check_finite: bool | None, nan_policy: str | None
+) -> tuple[Any, Any, Any]:
+    """As arrays, but for a table or another object in xdata, which f gets as it is, as in SciPy."""
+    x, y, sigma = read.read_xdata(xdata), read.as_numbers(ydata), read.as_numbers(sigma)
+    if not is_array(y) or not is_numeric(y):
+        raise TypeError("ydata must be an array. The call is curve_fit(f, xdata, ydata, p0).")
+    is_own = not isinstance(xdata, list | tuple | range) and not is_array(xdata)
+    if nan_policy == "omit":
+        x, y, sigma, kept = read.without_nan(x, y, sigma)
+        is_own = is_own and hasattr(xdata, "iloc")
+        xdata, ydata = xdata.iloc[kept] if is_own else x, y
+    if y.size == 0:
+        raise ValueError("ydata is empty.")
+    if nan_policy == "raise" or check_finite is not False:
+        read.check_finite_values("xdata", x, xdata, nan_policy)
+    read.check_finite_values("ydata", y, ydata, nan_policy)
+    if sigma is not None and y.ndim:
+        read.check_sigma(sigma, y)
+    return xdata if is_own else x, y, sigma
 
 
 def curve_fit(
@@ -205,8 +151,9 @@ def curve_fit(
     trace f, and otherwise come from `jac` or from central differences.
 
     An eager call computes in float64 whatever JAX's setting is, returns NumPy arrays, and raises
-    RuntimeError if the fit fails. Under `jit`, `vmap` or `grad`, f must use `jax.numpy`, and a
-    failed fit returns NaN.
+    RuntimeError if the fit fails. A parameter whose best value is infinite gets a warning and an
+    infinite variance. Under `jit`, `vmap` or `grad`, f must use `jax.numpy`, and a failed fit
+    returns NaN.
 
     Args:
         f: the model `f(xdata, *p)`, with one argument for each of the k parameters.
@@ -227,10 +174,11 @@ def curve_fit(
         search: True looks for the best minimum, with p0 as one candidate, and False never does.
             None searches if p0 is not given and the first fit fails or leaves structure in the
             residual. Under `jit`, `vmap` or `grad`, None does not search, to keep compiling short.
-        others: `loss` and `f_scale` give SciPy's robust objectives.
+        others: `loss` and `f_scale` give SciPy's robust objectives. `epsfcn` is the relative noise
+            in the values of f. It is seldom needed, as that noise is measured.
 
     These options cannot change the minimum, and are ignored: `method`, a `jac` that names a kind
-    of differences, `ftol`, `xtol`, `gtol`, `x_scale`, `diag`, `factor`, `epsfcn`, `diff_step`,
+    of differences, `ftol`, `xtol`, `gtol`, `x_scale`, `diag`, `factor`, `diff_step`,
     `tr_solver`, `tr_options`, `jac_sparsity`, `verbose` and `workers`. The method is always
     Levenberg–Marquardt, solved to about ten digits.
 
@@ -248,50 +196,51 @@ def curve_fit(
     require_callable(f, "f", "f(xdata, *parameters)")
     maxfev = others.pop("max_nfev", None) or maxfev
     loss, f_scale = others.pop("loss", None), others.pop("f_scale", 1.0)
+    epsfcn = float(others.pop("epsfcn", None) or 0)
     read.check_options(method, jac, nan_policy, others)
     if callable(jac) and others.get("col_deriv"):
         jac = functools.partial(lambda rows, *arguments: np.transpose(rows(*arguments)), jac)
-    is_eager = not is_tracing()
-    if search is not None:
-        require_switch(search)
-    with jax.enable_x64(is_eager or jax.enable_x64.value):
-        given, xdata = xdata, read.read_xdata(xdata)
-        ydata, sigma, p0 = map(read.as_numbers, (ydata, sigma, p0))
-        if not is_array(ydata) or not is_numeric(ydata):
-            raise TypeError("ydata must be an array. The call is curve_fit(f, xdata, ydata, p0).")
-        if nan_policy == "omit":
-            xdata, ydata, sigma = read.without_nan(xdata, ydata, sigma)
-        if ydata.size == 0:
-            raise ValueError("ydata is empty.")
-        is_checked = nan_policy == "raise" or check_finite is not False
-        read.check_finite_values(xdata if is_checked else None, ydata, nan_policy)
-        if noise is not None and (absolute_sigma or read.is_covariance(sigma, ydata)):
+    if search is not None or p0 is not None:
+        search = require_switch(False if search is None else search)
+    with jax.enable_x64(not is_tracing() or jax.enable_x64.value):
+        xdata, ydata, sigma = _read_data(xdata, ydata, sigma, check_finite, nan_policy)
+        is_covariance = read.is_covariance(sigma, ydata)
+        if noise is not None and (absolute_sigma or is_covariance):
             raise ValueError(
                 "With noise, sigma can only be relative weights. Give noise the scale."
             )
-        noise = _noise(loss, f_scale, noise)
-        if noise is not None and read.is_covariance(sigma, ydata):
-            raise ValueError("A robust loss takes sigma as standard deviations, not as a matrix.")
-        limits = read.read_bounds(bounds, read.count_parameters(f, p0))
-        start = read.default_start(*limits) if p0 is None else p0.ravel()
-        max_steps = as_count(maxfev, "maxfev") if maxfev else None
-        options = noise, max_steps, (False, False), bool(absolute_sigma)
-        curve = Curve(None, xdata, ydata, start, limits, sigma, *options)
-        # As in SciPy, a black box gets a frame or another object as it was given.
-        if isinstance(given, list | tuple) or is_array(given) or nan_policy == "omit":
-            given = xdata
-        solve = functools.partial(_solve_any, f, jac, given, with_jacobian=bool(full_output))
-        if search or (search is None and p0 is None and is_eager):
-            found = solve_with_search(solve, f, jac, given, curve, always=bool(search))
-        else:
-            found = solve(curve)
+        noise = _noise(loss, f_scale, noise) or (Gaussian(1.0) if absolute_sigma else None)
+        p0 = read.as_numbers(p0)
+        names = read.parameter_names(f, p0)
+        limits = read.read_bounds(bounds, names)
+        is_lm = method == "lm" or (method is None and not read.restricts(*limits))
+        if is_lm and ydata.ndim and ydata.size < len(names):  # SciPy's other methods allow it
+            raise TypeError(
+                f"The number of func parameters={len(names)} must not exceed the number of data "
+                f"points={ydata.size}."
+            )
+        whitening = read.whitening_of(sigma) if is_covariance else None
+        jac = as_function(jac) if callable(jac) else None
+        curve = Curve(
+            function=Function(as_function(f), jac, ydata.shape, whitening, limits, epsfcn),
+            names=names,
+            xdata=xdata,
+            ydata=whitening @ ydata.ravel() if is_covariance else ydata,
+            start=read.default_start(*limits) if p0 is None else p0.ravel(),
+            sigma=None if is_covariance else sigma,
+            noise=noise,
+            is_absolute=bool(absolute_sigma),
+            max_steps=as_count(maxfev, "maxfev") if maxfev else None,
+            with_jacobian=bool(full_output),
+        )
+        found = curve.answer(search)
     if is_traced(found.status):
         success = found.status == Status.CONVERGED
         found, message = found._replace(parameters=jnp.where(success, found.parameters, np.nan)), ""
     else:
         message = Status(int(found.status)).message
         if not is_traced(found.parameters):
-            found = _checked(found)
+            found = _checked(found, names)
     if not full_output:
         return found.parameters, found.covariance
     return found.parameters, found.covariance, _information(found, method), message, 1

@@ -7,13 +7,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
+from varpro_jax._jax.checks import Check, raise_first
 from varpro_jax._jax.inputs import as_args, as_floats, is_array, is_numeric, is_traced
 from varpro_jax._jax.running import is_tracing
+from varpro_jax._optimize.constraints import bounds_check
 
 # These steer SciPy's solvers, but cannot move the minimum.
 _IGNORED = frozenset(
-    """ftol xtol gtol epsfcn factor diag col_deriv x_scale diff_step tr_solver tr_options
+    """ftol xtol gtol factor diag col_deriv x_scale diff_step tr_solver tr_options
     jac_sparsity verbose workers""".split()  # noqa: SIM905
 )
 
@@ -52,17 +55,21 @@ class OptionError(TypeError, ValueError):
     """SciPy raises the one or the other for an option that it does not take."""
 
 
-def count_parameters(f: Callable[..., Any], p0: Any) -> int:
-    if p0 is not None:
-        return np.size(p0)
-    kinds = [parameter.kind for parameter in inspect.signature(f).parameters.values()]
-    count = sum(kind <= inspect.Parameter.POSITIONAL_OR_KEYWORD for kind in kinds) - 1
-    if count < 1:
+def parameter_names(f: Callable[..., Any], p0: Any) -> list[str]:
+    """As f names them, or else by their places. There is one for each parameter."""
+    try:
+        arguments = list(inspect.signature(f).parameters.values())[1:]
+    except (TypeError, ValueError):  # a compiled function may have no signature
+        arguments = []
+    names = [own.name for own in arguments if own.kind <= own.POSITIONAL_OR_KEYWORD]
+    if p0 is None and not names:
         raise ValueError("Give p0: the signature of f does not say how many parameters it has.")
-    return count
+    count = len(names) if p0 is None else np.size(p0)
+    return names[:count] + [f"p[{i}]" for i in range(len(names), count)]
 
 
-def read_bounds(bounds: Any, count: int) -> tuple[Any, Any]:
+def read_bounds(bounds: Any, names: list[str]) -> tuple[Any, Any]:
+    count = len(names)
     pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     if len(pair) != 2:
         raise ValueError("bounds must be a pair (lower, upper), not a pair for each parameter.")
@@ -72,6 +79,7 @@ def read_bounds(bounds: Any, count: int) -> tuple[Any, Any]:
             f"Each of the bounds must be one number or {count}, one for each parameter."
         )
     lower, upper = (side + np.zeros(count, getattr(side, "dtype", float)) for side in sides)
+    raise_first([bounds_check(lower, upper, names.__getitem__)])
     return lower, upper
 
 
@@ -84,10 +92,11 @@ def default_start(lower: Any, upper: Any) -> Any:
     return start.astype(jnp.result_type(float))
 
 
-def restricts(lower: Any, upper: Any) -> bool:
+def restricts(lower: Any, upper: Any, places: Any = slice(None)) -> bool:
+    """Whether the bounds may restrict any of the parameters at these places."""
     if is_traced(lower) or is_traced(upper):
         return True
-    return bool(((lower != -np.inf) | (upper != np.inf)).any())
+    return bool(np.asarray((lower != -np.inf) | (upper != np.inf))[places].any())
 
 
 def read_xdata(xdata: Any) -> Any:
@@ -100,7 +109,8 @@ def read_xdata(xdata: Any) -> Any:
     return as_numbers(xdata) if is_array(xdata) and xdata.dtype != bool else xdata
 
 
-def without_nan(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:
+def without_nan(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any, Any]:
+    """Also gives which points are kept."""
     is_frame = isinstance(xdata, dict)
     predictors = np.array(list(xdata.values())) if is_frame and not is_tracing() else xdata
     if any(map(is_traced, (xdata, ydata))) or np.shape(predictors)[-1:] != np.shape(ydata):
@@ -113,28 +123,53 @@ def without_nan(xdata: Any, ydata: Any, sigma: Any) -> tuple[Any, Any, Any]:
     if np.ndim(sigma) and set(np.shape(sigma)) == {len(ydata)}:
         sigma = sigma[np.ix_(*[kept] * sigma.ndim)]
     xdata = jax.tree.map(lambda column: column[kept], xdata) if is_frame else predictors[..., kept]
-    return xdata, ydata[kept], sigma
+    return xdata, ydata[kept], sigma, kept
 
 
-def check_finite_values(xdata: Any, ydata: Any, nan_policy: Any) -> None:
-    for name, values in (("xdata", xdata), ("ydata", ydata)):
-        if not is_array(values) or is_traced(values) or values.dtype.kind not in "fc":
-            continue
-        if not np.isfinite(values).all():
-            first = np.argwhere(~np.isfinite(values))[0].tolist()
-            opening = "The input contains nan values: " if nan_policy == "raise" else ""
-            raise ValueError(
-                f"{opening}{name} is NaN or infinite at {first}. To leave NaN out, pass "
-                "nan_policy='omit'."
-            )
+def check_finite_values(name: str, values: Any, given: Any, nan_policy: Any) -> None:
+    """`given` is what the user passed, in which a NaN may have been a masked entry."""
+    if not is_array(values) or is_traced(values) or values.dtype.kind not in "fc":
+        return
+    if np.isfinite(values).all():
+        return
+    first = np.argwhere(~np.isfinite(values))[0].tolist()
+    is_masked = np.shape(np.ma.getmask(given)) == values.shape and np.ma.is_masked(given)
+    if is_masked and given.mask[*first]:
+        raise ValueError(
+            f"{name} is masked at {first}. To leave masked points out, pass nan_policy='omit'."
+        )
+    opening = "The input contains nan values: " if nan_policy == "raise" else ""
+    raise ValueError(
+        f"{opening}{name} is NaN or infinite at {first}. To leave NaN out, pass nan_policy='omit'."
+    )
 
 
 def check_sigma(sigma: Any, ydata: Any) -> None:
     matrix = 2 * (ydata.size,)
     if sigma.shape not in ((), (1,), ydata.shape, matrix):
         raise ValueError(f"sigma must have shape {ydata.shape} or {matrix}, got {sigma.shape}.")
-    if not is_traced(sigma) and not is_covariance(sigma, ydata) and not np.all(sigma > 0):
-        raise ValueError("sigma must be positive.")
+    if is_traced(sigma) or is_covariance(sigma, ydata):
+        return
+    zero = (
+        "{} is zero, which would give that point an infinite weight. If ydata are counts, leave "
+        "sigma out and pass noise=vp.Poisson(), which is right for empty bins too."
+    )
+    sigma = np.asarray(sigma)
+    missing = "{} is NaN or masked. To delete a point, make its sigma infinite."
+    raise_first([Check(sigma == 0, zero, "sigma"), Check(np.isnan(sigma), missing, "sigma")])
+
+
+def whitening_of(covariance: Any) -> Any:
+    """L⁻¹ for the Cholesky factor L, which turns the errors into independent ones of size 1."""
+    identity = np.eye(len(covariance), dtype=covariance.dtype)
+    if is_tracing():
+        root = jnp.linalg.cholesky(covariance)
+        return jax.scipy.linalg.solve_triangular(root, identity, lower=True)
+    try:
+        root = scipy.linalg.cholesky(covariance, lower=True)
+    except (ValueError, scipy.linalg.LinAlgError) as error:
+        raise ValueError("A matrix sigma must be finite and positive definite.") from error
+    return scipy.linalg.solve_triangular(root, identity, lower=True)
 
 
 def is_covariance(sigma: Any, ydata: Any) -> bool:

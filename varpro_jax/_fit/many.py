@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from varpro_jax._fit.batch import Batch, Rows, all_fits, chunk_of_fits
-from varpro_jax._fit.fit import kept_at, require_ungrouped
+from varpro_jax._fit.fit import kept_at, require_ungrouped, solved
 from varpro_jax._fit.progress import reporter
 from varpro_jax._fit.rescue import with_failures_searched
 from varpro_jax._fit.result import Fit
@@ -38,7 +38,7 @@ from varpro_jax._optimize.constraints import Constraint
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.status import ConvergenceWarning, Status, raise_for_cause
-from varpro_jax._problem.estimate import Estimates, Inputs, estimate, fit_task
+from varpro_jax._problem.estimate import Estimates, Inputs, fit_task
 from varpro_jax._problem.groups.marks import as_start
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.observations import Observations
@@ -72,8 +72,7 @@ def _whole(batch: Batch, rows: Rows, chunk: int, wide: bool, mesh: Any, keep_dat
 
 def _black_boxes(split: ManyInputs, rows: Rows, keep_data: bool) -> tuple[Estimates, Packed]:
     def one(row: Rows) -> Packed:
-        built = build(fit_task, split.inputs_of(row))
-        found = estimate(built.source)
+        found, built = solved(build(fit_task, split.inputs_of(row)))
         return Packed.of((_kept(found, keep_data), Packed.of(kept_at(built, found))))
 
     with on_host():
@@ -269,13 +268,13 @@ def fit_many(
     def fit_from(starts: PyTree) -> Fit:
         own = inputs._replace(x0=with_batch_shape(starts, flat, shape))
         with tracing_for(mesh):
-            split = split_inputs(own, ["y", "x0", *names], ndim)
+            split = split_inputs(own, ["y", "x0", *names], args, ndim)
         return fit_batch(split, chunk_size, False, mesh, skip, keep_data)
 
     if wants_search := require_switch(search):
         require_ungrouped(inputs)
     with tracing_for(mesh):
-        split = split_inputs(inputs, ["y", *names], ndim)
+        split = split_inputs(inputs, ["y", *names], args, ndim)
     fits = fit_batch(split, chunk_size, progress, mesh, skip, keep_data)
     if wants_search:
         fits = with_failures_searched(fits, fit_from)

@@ -123,7 +123,7 @@ def multistart(
     if not is_traced(widths) and not np.all(np.isfinite(widths) & (widths >= 0)):
         raise ValueError("bounds must be finite, with lower at most upper, to draw starts from.")
     with tracing_for(mesh):
-        split = split_inputs(Inputs(reduced, x0, bounds, solver), ["x0"])
+        split = split_inputs(Inputs(reduced, x0, bounds, solver), ["x0"], args)
     fits = fit_batch(split, None, False, mesh)
     values = -fits.log_likelihood
     if prior is not None or getattr(model, "penalty", None) is not None:
@@ -132,7 +132,6 @@ def multistart(
     found = Multistart(fits[order], values, counts)
     if not is_traced(order):
         best = found.best
-        report(
-            best.status, None, best._fitted.source, lambda task: diagnose(task, best.x, best.status)
-        )
+        source, runaway = best._fitted.source, best._solved.runaway
+        report(best.status, None, source, lambda t: diagnose(t, best.x, best.status), runaway)
     return found

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from varpro_jax._jax.inputs import PyTree, is_array, is_traced
+from varpro_jax._jax.checked import faithful_args, holds_verbatim, verbatim_args
+from varpro_jax._jax.inputs import PyTree, as_args, is_array, is_traced
 from varpro_jax._jax.program import Bound, Program, is_same
 from varpro_jax._jax.running import is_host_only, is_tracing, run, run_on_host
-from varpro_jax._jax.source import Built
+from varpro_jax._jax.source import Built, host_value
 from varpro_jax._jax.trees import Packed
 from varpro_jax._models.base import Model
 from varpro_jax._problem.forward import trace_features
@@ -36,6 +37,7 @@ def at_args(fit: Any, args: PyTree, algorithm: Callable[..., Any], *options: Any
     objective.as_model()  # refuses an implicit model
     if args is None:
         return fit._run(algorithm, None, *options)
+    args = _converted(fit, args)
     if is_host_only(fit._built):
         return fit._run(algorithm, args, *options)
     kept = _kept_if_changed(fit)
@@ -47,6 +49,21 @@ def at_args(fit: Any, args: PyTree, algorithm: Callable[..., Any], *options: Any
         return run(algorithm, fitted, program, *options)
 
     return fit._each(traced_anew)
+
+
+def _converted(fit: Any, args: PyTree) -> PyTree:
+    """With the user's own tables, if the model tells them from their conversions."""
+    objective = fit._inputs.objective
+    if holds_verbatim(objective.args):
+        return verbatim_args(args)
+    if fit.status.ndim:
+        return as_args(args)
+
+    def features(args: PyTree) -> Any:
+        x = jax.tree.map(host_value, fit.x)
+        return _model(objective).features(x, args, jax.tree.structure(objective.y))
+
+    return faithful_args(features, args, as_args(args))
 
 
 def _model(objective: FitObjective) -> Model:

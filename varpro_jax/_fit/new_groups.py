@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from varpro_jax._jax.inputs import PyTree, is_traced
+from varpro_jax._jax.checked import holds_verbatim, verbatim_args
+from varpro_jax._jax.inputs import PyTree, as_args, is_traced
 from varpro_jax._jax.namespace import in_jax, on_host
 from varpro_jax._jax.program import is_same
 from varpro_jax._jax.running import is_host_only, is_tracing, run, run_on_host
@@ -28,6 +29,7 @@ def at_groups(
         return fit._run(algorithm, None, *options)
     _require_unchanged(fit)
     names, objective = fit.groups.names, fit._inputs.objective
+    args = verbatim_args(args) if holds_verbatim(objective.args) else as_args(args)
     if groups is None:
         members = None
     elif np.ndim(groups) == 0:

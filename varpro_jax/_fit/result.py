@@ -17,7 +17,7 @@ from varpro_jax._fit.new_groups import at_groups
 from varpro_jax._fit.pickling import reduced
 from varpro_jax._fit.stored import Receipts
 from varpro_jax._fit.tables import batch_summary, to_frame
-from varpro_jax._jax.inputs import PyTree, as_args, as_floats, as_seed, is_traced, require_callable
+from varpro_jax._jax.inputs import PyTree, as_floats, as_seed, is_traced, require_callable
 from varpro_jax._jax.interpreter import to_host
 from varpro_jax._jax.running import can_use_host, is_tracing, run
 from varpro_jax._jax.source import Built
@@ -211,10 +211,10 @@ class Fit(eqx.Module):
     @_in_own_precision
     def _at_points(self, args: PyTree, groups: Any, *question: Any) -> Any:
         if self.groups is not None:
-            return at_groups(self, as_args(args), groups, *question)
+            return at_groups(self, args, groups, *question)
         if groups is not None:
             raise ValueError("groups= needs a fit that was made with groups.")
-        return at_args(self, as_args(args), *question)
+        return at_args(self, args, *question)
 
     def predict(self, args: PyTree = None, *, groups: Any = None) -> PyTree:
         """The fitted model at new `args`. None means those of the fit.

@@ -2,19 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from varpro_jax._fit.batch import Batch, Rows, merged
+from varpro_jax._fit.faithful import needs_real_part, with_faithful_args, with_real_part
 from varpro_jax._fit.skipping import flattened
 from varpro_jax._fit.stored import Stored, with_types
-from varpro_jax._jax.inputs import is_traced
+from varpro_jax._jax.inputs import PyTree, is_traced
 from varpro_jax._jax.program import trace
 from varpro_jax._jax.running import is_host_only, is_tracing
 from varpro_jax._jax.source import Built, build, copied
-from varpro_jax._jax.trees import Packed, take
+from varpro_jax._jax.trees import Packed
 from varpro_jax._problem.estimate import Inputs, fit_task
 
 
@@ -72,8 +74,14 @@ def batch_shape(inputs: Inputs, batched: Sequence[str], ndim: int) -> tuple[int,
     raise ValueError(f"Every batched array needs the same number of fits on {axes}, but {found}.")
 
 
-def split_inputs(inputs: Inputs, batched: Sequence[str], ndim: int = 1) -> ManyInputs:
-    """`batched` names the arguments whose arrays have the fits along their first `ndim` axes."""
+def split_inputs(
+    inputs: Inputs, batched: Sequence[str], given_args: PyTree, ndim: int = 1
+) -> ManyInputs:
+    """`batched` names the arguments whose arrays have the fits along their first `ndim` axes.
+
+    `given_args` are the args before their conversion. An eager call checks the model by real calls
+    for the first fit, as `fit` does.
+    """
     shape = batch_shape(inputs, batched, ndim)
     inputs = copied(inputs).unpack()
     stored = iter([leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Stored)])
@@ -90,9 +98,17 @@ def split_inputs(inputs: Inputs, batched: Sequence[str], ndim: int = 1) -> ManyI
         return Packed(merged(shared, own), packed.static).unpack()
 
     try:
-        program = _task_program(
-            with_row(row), lambda: with_row(take(read_rows(rows, slice(0, 1)), 0))
-        )
+        is_black_box = False
+        if not is_tracing():
+            first = with_row([np.asarray(own)[0] for own in read_rows(rows, slice(0, 1))])
+            faithful = with_faithful_args(inputs, None if "args" in batched else given_args, first)
+            if faithful is not inputs:
+                return split_inputs(faithful, batched, None, ndim)
+            built = build(fit_task, first)
+            if needs_real_part(first, built):
+                return split_inputs(with_real_part(inputs), batched, None, ndim)
+            is_black_box = is_host_only(Packed.of(built))
+        program: Any = None if is_black_box else trace(fit_task, with_row(row))
     except (TypeError, ValueError) as error:
         axes = "axis 0" if ndim == 1 else f"the first {ndim} axes"
         error.add_note(
@@ -102,16 +118,6 @@ def split_inputs(inputs: Inputs, batched: Sequence[str], ndim: int = 1) -> ManyI
         )
         raise
     return ManyInputs(Built((with_row(rows),), program), Batch(program, shared), rows)
-
-
-def _task_program(shapes: Inputs, first: Callable[[], Inputs]) -> Any:
-    """The program that makes a task, or None for a model that JAX cannot trace."""
-    try:
-        return trace(fit_task, shapes)
-    except Exception:
-        if is_tracing() or not is_host_only(Packed.of(build(fit_task, first()))):
-            raise
-    return None
 
 
 def _batched_names(inputs: Inputs, batched: Sequence[str]) -> list[str | None]:

@@ -207,6 +207,10 @@ class Model(Fittable):
     def for_data(self, y: PyTree) -> "Model":
         return self
 
+    def own_forward(self, args: PyTree, coordinates: Any, structure: Any) -> Any:
+        """The `Forward` of a model that has been traced or probed already, and otherwise None."""
+        return None
+
     @abc.abstractmethod
     def features(self, x: PyTree, args: PyTree, structure: Any) -> Features:
         """Call the user's function. `structure` is that of y."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,18 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
+from varpro_jax._jax.checked import checked_trace, coarsest_epsilon, unwrapped
 from varpro_jax._jax.derivatives import tangent_of, value_and_jacobian, with_derivative
 from varpro_jax._jax.inputs import PyTree, flatten, real_dtype
 from varpro_jax._jax.namespace import frozen, when, xp
-from varpro_jax._jax.program import Bound, Code, Program, instead_of_tracing, trace, trace_once
+from varpro_jax._jax.program import Bound, Program, instead_of_tracing, trace, trace_once
 from varpro_jax._jax.widening import first_that_works, widened
 from varpro_jax._linalg.coordinates import SMALL, Coordinates
 from varpro_jax._linalg.dense import as_real_vector, epsilon
 from varpro_jax._models.base import Features, Model
-from varpro_jax._models.linearity import AFFINE
+from varpro_jax._models.linearity import AFFINE, linear_entries
 from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.face import irregular
 from varpro_jax._problem.black_box import BlackBox
 from varpro_jax._problem.differences import repaired
 from varpro_jax._problem.forward_base import Forward, traced_jacobian
@@ -50,11 +50,15 @@ class Traced(Forward):
 
     @property
     def precision(self) -> float:
-        return max(epsilon(self.coordinates.unit), _coarsest(self.program.code, self._is_x))
+        return max(epsilon(self.coordinates.unit), coarsest_epsilon(self.program.code, self._is_x))
 
     @property
     def inputs(self) -> PyTree:
         return self.program
+
+    @property
+    def linear_entries(self) -> tuple[bool, ...]:
+        return linear_entries(trace_once(_as_vector, self, self.coordinates.unit).code, 1)
 
     @property
     def may_have_kinks(self) -> bool:
@@ -107,41 +111,45 @@ class Traced(Forward):
         return features, when(functools.reduce(xp.logical_or, broken), repair, jacobian)
 
 
-@functools.lru_cache(maxsize=64)
-def _coarsest(code: Code, is_x: tuple[bool, ...]) -> float:
-    """The epsilon of the narrowest float type among the values that depend on x."""
-    moving, eps = set(itertools.compress(code.jaxpr.invars, is_x)), 0.0
-    for equation in code.jaxpr.eqns:
-        if any(type(atom) is not Literal and atom in moving for atom in equation.invars):
-            # A comparison or an index passes on no rounding, whatever type it is turned into.
-            types = {v: getattr(v.aval, "dtype", bool) for v in equation.outvars}
-            floats = [v for v, dtype in types.items() if jnp.issubdtype(dtype, jnp.inexact)]
-            moving.update(floats)
-            eps = max([eps, *(float(jnp.finfo(types[v]).eps) for v in floats)])
-    return eps
+def _as_vector(forward: Traced, x: Array) -> Array:
+    return as_real_vector(forward.program(forward.coordinates.unravel(x)))
 
 
 def forward_of(
     model: Model, args: PyTree, coordinates: Coordinates, structure: Any, start: Array | None
 ) -> Forward:
-    """The model traced or, failing that, as a black box, which is first called at the start."""
-    if getattr(model, "is_black_box", False):
-        return BlackBox.of(model, args, coordinates, structure, start)
-    x = coordinates.unravel(coordinates.unit)
+    """The model traced or, if that fails or gives other values, as a black box.
+
+    Both need a real call, which is made at `start`. Without one, the trace is all there is.
+    """
+    if (own := model.own_forward(args, coordinates, structure)) is not None:
+        return own
+    is_real = xp.on_host and start is not None
+    x = coordinates.unflatten(start) if is_real else coordinates.unravel(coordinates.unit)
     try:
-        return Traced(
-            trace_features(model, args, x, structure, coordinates.unit.dtype), coordinates
-        )
+        program = trace_features(model, args, x, structure, coordinates.unit.dtype, is_real)
     except Exception as error:
-        if not xp.on_host or start is None:
+        if not is_real:
             raise
         with instead_of_tracing(error):
             return BlackBox.calling(model, args, coordinates, structure, start)
+    return Traced(program, coordinates)
 
 
-def trace_features(model: Model, args: PyTree, x: PyTree, structure: Any, dtype: Any) -> Bound:
+def probe_point(start: Array, region: Region) -> Array:
+    """A point beside the start at which to check a trace, as zeros or ones may hide a term."""
+    if not (xp.on_host and region.is_box):
+        return start
+    step = (0.002 + 0.001 * irregular(start)) * xp.where(start == 0, 1, start)
+    outward = region.project(start + step)
+    return xp.where(outward == start, region.project(start - step), outward)
+
+
+def trace_features(
+    model: Model, args: PyTree, x: PyTree, structure: Any, dtype: Any, is_checked: bool = True
+) -> Bound:
     """The model's features as a function of x. `structure` is that of y."""
-    tracer = trace_once if model.is_traced else trace
+    tracer = checked_trace if is_checked else trace
 
     def attempt(places: frozenset[int]) -> Program:
         program = tracer(_Features(structure, dtype, places), (model, args), x)
@@ -166,9 +174,8 @@ class _Features:
             )
 
         model, args = given
-        return jax.tree.map(
-            in_type, model.features(x, widened(args, self.places, self.dtype), self.structure)
-        )
+        args = unwrapped(widened(args, self.places, self.dtype))
+        return jax.tree.map(in_type, model.features(x, args, self.structure))
 
 
 def in_forward_mode(function: Callable[[Any], PyTree], inputs: PyTree) -> PyTree:

@@ -68,6 +68,11 @@ class Forward(Node):
         return False
 
     @property
+    def linear_entries(self) -> tuple[bool, ...] | None:
+        """For each entry of z, whether it is of a set that the features are affine in, if known."""
+        return None
+
+    @property
     def inputs(self) -> PyTree:
         """The arrays that the model reads, among which a search looks for the predictors."""
         return self
@@ -86,6 +91,10 @@ class Forward(Node):
 
     def measured_at(self, z: Array) -> "Forward":
         """The same, with the `precision` that it shows near z."""
+        return self
+
+    def forgiving(self) -> "Forward":
+        """The same, but NaN where it would raise, as it may at values that only a search tries."""
         return self
 
     def keeping(self, z: Array) -> "Forward":

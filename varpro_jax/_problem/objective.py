@@ -28,7 +28,7 @@ from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood
 from varpro_jax._optimize.constraints import Region, place
 from varpro_jax._optimize.problem import Problem
-from varpro_jax._problem.forward import forward_of
+from varpro_jax._problem.forward import forward_of, probe_point
 from varpro_jax._problem.groups.build import GroupInputs, of_shared_x, placed_with_groups
 from varpro_jax._problem.groups.grouping import Grouping, as_grouping
 from varpro_jax._problem.groups.marks import has_marks
@@ -127,7 +127,7 @@ class FitObjective(Reduced):
         if self.has_groups(x0):
             return placed_with_groups(self._group_inputs(None), x0, constraint, self.dtype(x0))
         coordinates, region, start = place(x0, constraint, self.dtype(x0))
-        return self._ungrouped(coordinates, None, start), region, start
+        return self._ungrouped(coordinates, None, probe_point(start, region)), region, start
 
     def problem(self, coordinates: Coordinates, args: PyTree) -> Problem:
         if self.has_groups(coordinates.unravel(coordinates.unit)):

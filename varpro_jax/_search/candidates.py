@@ -16,6 +16,7 @@ from varpro_jax._linalg.dense import positive_or
 
 POOL = 4099  # a prime, so that rows taken in turn meet new partners on each pass
 _MOST_PREDICTORS = 6
+_PLAUSIBLE = 24
 _MOST_POINTS = 2**14  # of a predictor that are looked at
 
 
@@ -151,3 +152,14 @@ def pool(axes: list[Axis], size: Any, start: Any, lower: Array, upper: Array) ->
     values = xp.where(is_boxed & (is_outside | (fourth < 0.3)), within(third, lower, upper), values)
     values = xp.clip(values, lower, upper).astype(start.dtype)
     return Pool(values, xp.where(fourth < 0.5, length, -length).astype(start.dtype))
+
+
+def plausible_points(xdata: Any, ydata: Any, start: Any, bounds: Any) -> list[Any]:
+    """The start and some other values for all the parameters of a curve, in NumPy."""
+    ydata = ydata.ravel()
+    predictors = predictors_among(xdata, {ydata.size}) or [np.arange(ydata.size)]
+    axes = [Axis.of(predictor, ydata) for predictor in predictors]
+    drawn = pool(axes, np.abs(ydata).max() or 1.0, start, *bounds).values[:_PLAUSIBLE]
+    # With all entries alike, every peak lies on the data, or every rate suits them.
+    alike = [axes[0].position(0.5), axes[0].span, 1 / axes[0].span]
+    return [*(np.clip(value + 0 * start, *bounds) for value in alike), start, *drawn]

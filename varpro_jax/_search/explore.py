@@ -16,7 +16,7 @@ from varpro_jax._jax.trees import Node, static, take
 from varpro_jax._linalg.dense import epsilon
 from varpro_jax._search.candidates import POOL, Pool
 from varpro_jax._search.descent import Candidates, descend
-from varpro_jax._search.screen import Screen, squares_of
+from varpro_jax._search.rough import RoughProblem, squares_of
 
 LEADERS = 8
 _CHAINS = 24  # of each kind in a round
@@ -27,19 +27,19 @@ _KEPT = 12  # which take more steps
 _MOST_ROUNDS = 12
 
 
-def is_same_value(value: Any, other: Any, screen: Screen) -> Array:
-    slack = max(1e-6, 30 * epsilon(screen.rounding))
-    return xp.abs(value - other) <= slack * xp.minimum(value, other) + screen.rounding
+def is_same_value(value: Any, other: Any, rough: RoughProblem) -> Array:
+    slack = max(1e-6, 30 * epsilon(rough.rounding))
+    return xp.abs(value - other) <= slack * xp.minimum(value, other) + rough.rounding
 
 
 def joined(*sets: Candidates) -> Candidates:
     return jax.tree.map(lambda *parts: xp.concatenate(parts), *sets)
 
 
-def best_distinct(points: Candidates, count: int, screen: Screen) -> Candidates:
+def best_distinct(points: Candidates, count: int, rough: RoughProblem) -> Candidates:
     """The lowest, with only one of those that have the same value."""
     value, order = points.value, xp.arange(len(points.value))
-    is_same = is_same_value(value[:, None], value, screen)
+    is_same = is_same_value(value[:, None], value, rough)
     is_repeat = xp.any(is_same & (order < order[:, None]), axis=1)
     return take(points, xp.argsort(xp.where(is_repeat, np.inf, value), stable=True)[:count])
 
@@ -52,14 +52,14 @@ class Exploration(NamedTuple):
 
 
 class Explorer(Node):
-    screen: Screen
+    rough: RoughProblem
     pool: Pool
     chains: int = static()
 
     @classmethod
-    def of(cls, screen: Screen, pool: Pool) -> "Explorer":
+    def of(cls, rough: RoughProblem, pool: Pool) -> "Explorer":
         """Large data get fewer chains."""
-        return cls(screen, pool, _CHAINS if screen.entries <= 8192 else _CHAINS // 3)
+        return cls(rough, pool, _CHAINS if rough.entries <= 8192 else _CHAINS // 3)
 
     def _rows(self, turn: Any, *shape: int) -> Array:
         """Rows of the pool, which differ from turn to turn."""
@@ -83,7 +83,7 @@ class Explorer(Node):
         near = xp.where(kind < 0.8, origin * factor, origin + self.pool.lengths[rows])
         near = xp.where(kind > 0.97, -here, near)
         new = xp.where(kind < 0.6, self.pool.values[rows], near)
-        return xp.clip(xp.where(changed, new, here), *self.screen.bounds)
+        return xp.clip(xp.where(changed, new, here), *self.rough.bounds)
 
     def _fresh(self, turn: Any) -> Array:
         chains, each = self.chains, np.arange(self.chains)
@@ -93,7 +93,7 @@ class Explorer(Node):
             variants = self._variants(x, self._changed(own, chains, _VARIANTS), own, _VARIANTS)
             drawn = self.pool.values[self._rows(own, chains, _VARIANTS)]
             variants = xp.where(xp.isinf(value)[:, None, None], drawn, variants)
-            values = self.screen.values(variants)
+            values = self.rough.values(variants)
             best = each, xp.argmin(values, axis=1)
             is_better = values[best] < value
             return xp.where(is_better[:, None], variants[best], x), xp.minimum(values[best], value)
@@ -110,28 +110,28 @@ class Explorer(Node):
         parents = (LEADERS * np.random.default_rng(4).random(self.chains) ** 3).astype(int)
         changed = self._changed(turn, self.chains, 1)
         variants = self._variants(leaders.x[parents], changed, turn, _PERTURBATIONS)
-        left = self.screen.residuals(leaders.x)
+        left = self.rough.residuals(leaders.x)
 
         def promise(residuals: Array, parent: Array) -> Array:
             change = left[parent] - residuals
             gain = xp.sum(change * left[parent], axis=1) / xp.sqrt(squares_of(change))
             return xp.where(xp.isfinite(gain), gain, -np.inf)
 
-        gains = self.screen.map(promise, variants, xp.asarray(np.repeat(parents, _PERTURBATIONS)))
+        gains = self.rough.map(promise, variants, xp.asarray(np.repeat(parents, _PERTURBATIONS)))
         return variants[each, xp.argmax(gains, axis=1)]
 
     def _round(self, state: Exploration) -> Exploration:
-        screen, leaders, turn = self.screen, state.leaders, 8 * state.rounds
+        rough, leaders, turn = self.rough, state.leaders, 8 * state.rounds
         x = xp.concatenate([self._perturbed(leaders, turn), self._fresh(turn)])
-        points = descend(screen, Candidates.at(x), _FIRST_STEPS)
+        points = descend(rough, Candidates.at(x), _FIRST_STEPS)
         # One that is on its way back to a leader would take the place of something new.
-        is_known = xp.any(is_same_value(points.value[:, None], leaders.value, screen), axis=1)
+        is_known = xp.any(is_same_value(points.value[:, None], leaders.value, rough), axis=1)
         hopeful = points._replace(value=xp.where(is_known, np.inf, points.value))
-        kept = best_distinct(hopeful, _KEPT * self.chains // _CHAINS, screen)
+        kept = best_distinct(hopeful, _KEPT * self.chains // _CHAINS, rough)
         kept = kept._replace(is_settled=kept.is_settled & xp.isfinite(kept.value))
-        kept = descend(screen, joined(leaders, kept), _MORE_STEPS)
-        new = best_distinct(kept, LEADERS, screen)
-        is_idle = ~(new.value[0] < (1 - 1e-4) * leaders.value[0] - screen.rounding)
+        kept = descend(rough, joined(leaders, kept), _MORE_STEPS)
+        new = best_distinct(kept, LEADERS, rough)
+        is_idle = ~(new.value[0] < (1 - 1e-4) * leaders.value[0] - rough.rounding)
         ends = xp.concatenate([xp.where(is_known, points.value, np.nan), kept.value[LEADERS:]])
         return Exploration(
             new,
@@ -147,17 +147,17 @@ class Explorer(Node):
         patience = min(1 + seeds.shape[1] // 2, 4)
 
         def proceed(state: Exploration) -> Array:
-            is_exact = state.leaders.value[0] <= self.screen.rounding
+            is_exact = state.leaders.value[0] <= self.rough.rounding
             return (state.rounds < _MOST_ROUNDS) & (state.idle < patience) & ~is_exact
 
         first = Exploration(Candidates.at(seeds), ends, integer(0), integer(0))
         return while_loop(proceed, self._round, first)
 
 
-def plainest(
-    screen: Screen, leaders: Candidates, start: Array, spacings: list[Array]
+def simplified(
+    rough: RoughProblem, leaders: Candidates, start: Array, spacings: list[Array]
 ) -> Candidates:
-    """The leaders, with the first in the plainest of the forms that fit as well.
+    """The leaders, with the first in the simplest of the forms that fit as well.
 
     Evenly spaced data cannot tell a frequency from its aliases, nor any data a phase from one a
     turn away, or a width from its negative. The lowest is chosen, and then the start's signs.
@@ -178,13 +178,13 @@ def plainest(
         rows = [x[None], xp.where(pairs, -x, x), -x[None]]
         rows += [xp.where(each, form, x) for form in (-x, x + np.pi, x - np.pi, *forms)]
         trials = xp.concatenate(rows).astype(x.dtype)
-        trials = xp.clip(xp.where(xp.isfinite(trials), trials, x), *screen.bounds)
+        trials = xp.clip(xp.where(xp.isfinite(trials), trials, x), *rough.bounds)
         is_repeat = xp.all(trials == x, axis=1) & (np.arange(len(trials)) > 0)
-        points = descend(screen, Candidates.at(trials)._replace(is_settled=is_repeat), _FIRST_STEPS)
+        points = descend(rough, Candidates.at(trials)._replace(is_settled=is_repeat), _FIRST_STEPS)
         # Rounding a far alias changes its value, for better or for worse.
-        blur = 32 * epsilon(x) * xp.sqrt(best.value * squares_of(best.x * best.slopes))
-        is_tied = points.value < best.value + blur
-        is_tied = is_tied | is_same_value(points.value, best.value, screen)
+        rounding = 32 * epsilon(x) * xp.sqrt(best.value * squares_of(best.x * best.slopes))
+        is_tied = points.value < best.value + rounding
+        is_tied = is_tied | is_same_value(points.value, best.value, rough)
         # How much a relative change of each entry matters. It is larger for an alias.
         effects = xp.abs(points.x * points.slopes)
         largest = xp.where(is_tied & ~is_repeat, xp.max(effects, axis=1), np.inf)

@@ -5,14 +5,13 @@ model, and so is the given start. The lowest wins, and the given start wins a ti
 """
 
 import dataclasses
-import inspect
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from varpro_jax._jax.inputs import PyTree, is_array
+from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import frozen, map_rows, while_loop, xp
 from varpro_jax._jax.running import can_use_host, compiled, is_host_only, run_on_host
 from varpro_jax._jax.trees import Packed, take
@@ -20,13 +19,11 @@ from varpro_jax._linalg.coordinates import SMALL
 from varpro_jax._linalg.dense import diagonal, epsilon, positive_or, sum_of_squares
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.status import Status
-from varpro_jax._problem.black_box import BlackBox
-from varpro_jax._problem.forward import Traced
 from varpro_jax._problem.weight_search import WeightSearch, weighted
 from varpro_jax._search.candidates import Axis, pool, predictors_among
-from varpro_jax._search.explore import LEADERS, Explorer, is_same_value, plainest
+from varpro_jax._search.explore import LEADERS, Explorer, is_same_value, simplified
 from varpro_jax._search.record import Record
-from varpro_jax._search.screen import Screen
+from varpro_jax._search.rough import RoughProblem
 from varpro_jax._search.thinning import Thinned
 
 _FINALISTS = 4
@@ -55,27 +52,9 @@ def require_switch(search: Any) -> bool:
     return bool(search)
 
 
-def _captured(model: Any) -> list[Any]:
-    """What the functions of a black box read besides their arguments."""
-    found = [getattr(getattr(model, "formula", None), "xdata", None), model]
-    for name in ("function", "basis", "offset"):
-        function = inspect.unwrap(getattr(model, name, None))  # type: ignore[arg-type]
-        if inspect.isfunction(function):
-            variables = inspect.getclosurevars(function)
-            values = *variables.nonlocals.values(), *variables.globals.values()
-            found += [value for value in values if is_array(value)]
-    return found
-
-
 def _axes(problem: Any) -> list[Axis]:
     """The predictors are whatever vectors the model takes or has captured."""
-    forward, y = problem.forward, problem.observations.datasets[0].y
-    if isinstance(forward, Traced):
-        inputs: Any = forward.program
-    elif isinstance(forward, BlackBox):
-        inputs = forward.args, _captured(forward.model)
-    else:
-        inputs = problem.measured.given
+    inputs, y = problem.forward.inputs, problem.observations.datasets[0].y
     lengths = {n for d in problem.observations.datasets for n in (d.y.size, *d.y.shape)}
     predictors = predictors_among(inputs, lengths) or [np.linspace(0, 1, max(y.size, 2))]
     return [Axis.of(xp.asarray(predictor), y) for predictor in predictors]
@@ -84,22 +63,22 @@ def _axes(problem: Any) -> list[Axis]:
 def _explored(task: Task, start: Array) -> tuple[Array, Any, Any]:
     """The finalists in the user's units, how many descents reached the first, and of how many."""
     problem: Any = task.problem
-    screen, axes = Screen.of(problem, task.region).robustly_weighted(), _axes(problem)
-    start = screen.nonlinear(start)
+    rough, axes = RoughProblem.of(problem, task.region).robustly_weighted(), _axes(problem)
+    start = rough.nonlinear(start)
     size = xp.max(xp.stack([xp.max(xp.abs(d.y)) for d in problem.observations.datasets]))
-    candidates = pool(axes, positive_or(size, 1), start, *screen.bounds)
+    candidates = pool(axes, positive_or(size, 1), start, *rough.bounds)
     seeds = xp.concatenate([start[None], candidates.values[1:LEADERS]])
     finalists: list[Array] = []
     tried = 0
-    for is_last in (False, True) if screen.needs_reweighting else (True,):
-        explorer = Explorer.of(screen, candidates)
+    for is_last in (False, True) if rough.needs_reweighting else (True,):
+        explorer = Explorer.of(rough, candidates)
         leaders, ends, rounds, _ = explorer.run(seeds)
         tried = tried + 2 * explorer.chains * rounds
-        hits = xp.sum(is_same_value(ends, leaders.value[0], screen), dtype=np.int32)
-        seeds = plainest(screen, leaders, start, [axis.spacing for axis in axes[:2]]).x
-        finalists.insert(0, screen.completed(seeds[:_FINALISTS]))
+        hits = xp.sum(is_same_value(ends, leaders.value[0], rough), dtype=np.int32)
+        seeds = simplified(rough, leaders, start, [axis.spacing for axis in axes[:2]]).x
+        finalists.insert(0, rough.completed(seeds[:_FINALISTS]))
         if not is_last:  # the first pass could only guess the weights
-            screen = screen.reweighted(seeds[0])
+            rough = rough.reweighted(seeds[0])
     return xp.concatenate(finalists) * problem.coordinates.unit, xp.maximum(hits, 1), tried
 
 
@@ -107,23 +86,15 @@ def _started_at(task: Task, x: Array) -> Task:
     """The task from another start, in units that suit it wherever those can be changed."""
     problem: Any = task.problem
     old = problem.coordinates
-    if not (task.region.is_box and isinstance(problem.forward, Traced | BlackBox)):
-        return Task(problem, task.region, task.solver, x / old.unit, task.warm)
     new = old.rescaled(x)
+    forward = problem.forward.in_units(new) if task.region.is_box else None
+    if forward is None:
+        return Task(problem, task.region, task.solver, x / old.unit, task.warm)
     region = jax.tree.map(lambda bound: bound * old.unit / new.unit, task.region)
 
-    def converted(part: Any) -> Any:
-        return None if part is None else dataclasses.replace(part, coordinates=new)
-
-    problem = dataclasses.replace(
-        converted(problem), forward=converted(problem.forward), prior=converted(problem.prior)
-    )
+    prior = None if problem.prior is None else dataclasses.replace(problem.prior, coordinates=new)
+    problem = dataclasses.replace(problem, coordinates=new, forward=forward, prior=prior)
     return Task(problem.within(region), region, task.solver, x / new.unit, task.warm)
-
-
-def _refusals(task: Any) -> tuple[type[Exception], ...]:
-    """A black box may raise anything at a value that only a search would try."""
-    return (Exception,) if isinstance(task.problem.forward, BlackBox) else ()
 
 
 def _steps_for(task: Task, finalists: Array) -> Array:
@@ -132,11 +103,8 @@ def _steps_for(task: Task, finalists: Array) -> Array:
 
     def score(x: Array) -> Array:
         z = x / problem.coordinates.unit
-        try:
-            theta, _ = problem.solve_inner(z, task.warm)
-            return problem.reported_value(problem.joint_value(z, theta))
-        except _refusals(task):
-            return xp.full((), np.inf, x.dtype)
+        theta, _ = problem.solve_inner(z, task.warm)
+        return problem.reported_value(problem.joint_value(z, theta))
 
     scores = map_rows(score, finalists, together=False)
     scores = xp.where(xp.isnan(scores), np.inf, scores)
@@ -156,18 +124,14 @@ def _exact_below(problem: Any) -> Any:
 
 def _finished(task: Task, x: Array, most_steps: Any) -> _End:
     task = _started_at(task, x)
-    first = task.begin()
-    try:
-        end = while_loop(lambda s: s.running & (s.steps < most_steps), task.advance, first)
-    except _refusals(task):
-        end = first
+    end = while_loop(lambda s: s.running & (s.steps < most_steps), task.advance, task.begin())
     best, point = end.best, end.point
     slack = 4 * point.rounding + epsilon(x) ** 0.5 / 16 * point.size + _exact_below(task.problem)
     value = xp.where(xp.isnan(best.value), np.inf, best.value)
     if point.curvature is not None:
         # A far alias may be lower only because its x is rounded, which must not make it win.
-        blur = epsilon(x) * xp.sqrt(point.size * xp.sum(diagonal(point.curvature) * point.x**2))
-        value = value + xp.where(most_steps <= _FINAL_STEPS, 4 * positive_or(blur, 0), 0)
+        rounding = epsilon(x) * xp.sqrt(point.size * xp.sum(diagonal(point.curvature) * point.x**2))
+        value = value + xp.where(most_steps <= _FINAL_STEPS, 4 * positive_or(rounding, 0), 0)
     x = best.x * task.problem.coordinates.unit
     return _End(x, best.warm, value, positive_or(slack, 0), best.status == Status.CONVERGED)
 
@@ -188,6 +152,8 @@ def _winner(ends: _End, scores: Array) -> Array:
 def _task_of(source: Any) -> Task:
     """Where a penalty's weight is to be estimated, minima are compared at its first trial."""
     task = frozen(source)()
+    problem = dataclasses.replace(task.problem, forward=task.problem.forward.forgiving())
+    task = dataclasses.replace(task, problem=problem)
     if not isinstance(task, WeightSearch):
         return task
     problem = weighted(task.problem, xp.exp(task.begin().bracket.trial))

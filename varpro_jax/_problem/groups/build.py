@@ -18,6 +18,7 @@ from varpro_jax._optimize.blockwise import square_root
 from varpro_jax._optimize.constraints import Bounds, Box, Region, place
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.problem import Problem
+from varpro_jax._problem.forward import probe_point
 from varpro_jax._problem.groups.forward import AtBlocks, EachGroup
 from varpro_jax._problem.groups.grouping import Grouping
 from varpro_jax._problem.groups.laplace import RandomProblem
@@ -91,7 +92,8 @@ def placed_with_groups(
         raise ValueError("A fit with groups takes no constraint other than vp.Box.")
     marked = Marked.of(x0)
     one, region, start = place(marked.plain, constraint, dtype)
-    problem = _unfinished(inputs, marked, GroupModel(inputs.model, one, region, start), start)
+    model = GroupModel(inputs.model, one, region, probe_point(start, region))
+    problem = _unfinished(inputs, marked, model, start)
     problem, z = _rescaled(problem, first_outer(problem, picked(start, problem.layout.shared)))
     return *_finished(problem, marked, region), z
 
@@ -186,7 +188,8 @@ def _require_supported(inputs: GroupInputs, groups: EachGroup, is_random: bool) 
     if is_random and not groups.example.is_traced:
         raise TypeError(
             "vp.Random needs exact higher derivatives, so its model must be written with "
-            "jax.numpy, and read no column of text. vp.Local takes any model."
+            "jax.numpy, read no column of text, and use a table as it would a dict of arrays. "
+            "vp.Local takes any model."
         )
     if groups.linear.has_penalty and (
         is_random or inputs.prior is not None or inputs.model.shares_coef

@@ -80,7 +80,8 @@ class Runs(Node):
     def mapped(self, function: Callable[..., Any], *each: Array) -> Any:
         """`function(forward, *rows)` for each run, stacked."""
 
-    def keeping(self, entries: Array) -> "Runs":
+    def changed(self, change: Callable[[Forward, Array], Forward], entries: Array) -> "Runs":
+        """With `change(forward, x)` in place of each black box."""
         return self
 
 
@@ -115,9 +116,9 @@ class BlackBoxRuns(Runs):
         found = map(function, self.forwards, *each)
         return jax.tree.map(lambda *parts: np.stack(parts), *found)
 
-    def keeping(self, entries: Array) -> "Runs":
-        pairs = zip(self.forwards, entries[self.members], strict=True)
-        return dataclasses.replace(self, forwards=[own.keeping(x) for own, x in pairs])
+    def changed(self, change: Callable[[Forward, Array], Forward], entries: Array) -> "Runs":
+        forwards = list(map(change, self.forwards, entries[self.members]))
+        return dataclasses.replace(self, forwards=forwards)
 
 
 class EachGroup(Node):
@@ -241,8 +242,14 @@ class AtBlocks(Forward):
         return [values], [by_z]
 
     def keeping(self, z: Array) -> "AtBlocks":
+        return self._changed(lambda forward, x: forward.keeping(x), z)
+
+    def measured_at(self, z: Array) -> "AtBlocks":
+        return self._changed(lambda forward, x: forward.measured_at(x), z)
+
+    def _changed(self, change: Callable[[Forward, Array], Forward], z: Array) -> "AtBlocks":
         entries = self.layout.vectors(z, self.theta)[:, : self.layout.one.unit.size]
-        runs = [own.keeping(entries) for own in self.groups.runs]
+        runs = [own.changed(change, entries) for own in self.groups.runs]
         return dataclasses.replace(self, groups=dataclasses.replace(self.groups, runs=runs))
 
     def checks(self) -> Iterator[Check]:

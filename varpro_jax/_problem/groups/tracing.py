@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._data import Dataset
+from varpro_jax._jax.checked import Verbatim, holds_verbatim
 from varpro_jax._jax.inputs import PyTree, is_array
 from varpro_jax._jax.namespace import in_jax, xp
 from varpro_jax._jax.program import UntraceableError
@@ -55,7 +56,8 @@ def _on_columns(convert: Callable[[Any], Any], args: PyTree, length: int) -> PyT
     """`convert` of each array that has a row for each point. A module's arrays are its own."""
 
     def one(leaf: Any) -> Any:
-        return convert(leaf) if is_array(leaf) and leaf.shape[:1] == (length,) else leaf
+        has_rows = is_array(leaf) or isinstance(leaf, Verbatim)
+        return convert(leaf) if has_rows and leaf.shape[:1] == (length,) else leaf
 
     return jax.tree.map(one, args, is_leaf=_is_module)
 
@@ -121,6 +123,8 @@ class GroupModel(NamedTuple):
         return self._each(runs, stacks.places, LabelledBlocks(labels, len(grouping.names)), like)
 
     def _traced(self, args: PyTree, length: int, stacks: list[Stack]) -> list[Runs] | None:
+        if holds_verbatim(args):  # a trace would keep one group's table
+            return None
         runs = list[Runs]()
         for stack in stacks:
             forward = self._forward(_numbers_at(stack.rows[0], args, length))

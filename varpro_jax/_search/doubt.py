@@ -1,10 +1,13 @@
-"""Whether a residual looks like noise, or a better minimum may exist."""
+"""Whether a fit that converged leaves reason to look for a better minimum."""
 
 from typing import Any
 
 import numpy as np
 
 from varpro_jax._search.candidates import predictors_among
+
+# A fit that leaves less than this share of the data's variance stands, whatever the pattern.
+_NEGLIGIBLE = 1e-8
 
 
 def _is_patterned(residual: np.ndarray) -> bool:
@@ -17,12 +20,22 @@ def _is_patterned(residual: np.ndarray) -> bool:
     return bool(power.max() > np.log(count) + 8.5)
 
 
-def leaves_structure(residual: Any, data: Any, xdata: Any, parameters: int) -> bool:
-    """From the whitened residual and the data whitened alike, with their mean removed."""
+def is_doubtful(
+    residual: Any, y: Any, weights: Any, xdata: Any, parameters: int, is_determined: bool
+) -> bool:
+    """`residual` is weighted already."""
+    weights = np.ones(len(y)) if weights is None else weights
+    if np.abs(residual).max() <= 1e-12 * np.abs(weights * y).max():
+        return False
+    if not is_determined:
+        return True
+    data = weights * (y - np.average(y, weights=np.abs(weights)))
     unit = np.abs(residual).max()
     residual, data = residual / unit, data / unit
     squares, total = np.vdot(residual, residual).real, np.vdot(data, data).real
     spare = len(residual) - parameters
+    if squares < _NEGLIGIBLE * total:
+        return False
     # With many parameters to try, a fit to noise alone would explain about this much.
     if (total - squares) * spare < (10 + 4 * parameters) * squares:
         return True

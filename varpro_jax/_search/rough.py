@@ -8,7 +8,7 @@ Whatever the model is linear in is projected out, even where the user did not de
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +18,6 @@ from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax import interpreter
 from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.namespace import in_jax, map_rows, xp
-from varpro_jax._jax.program import trace_once
 from varpro_jax._jax.running import canonical, signature
 from varpro_jax._jax.trees import Node, Packed, static
 from varpro_jax._linalg.dense import (
@@ -27,7 +26,6 @@ from varpro_jax._linalg.dense import (
     epsilon,
 )
 from varpro_jax._models.layouts import Terms
-from varpro_jax._models.linearity import linear_entries
 from varpro_jax._models.plain import NoCoefficients
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._problem.black_box import BlackBox
@@ -39,11 +37,7 @@ _MOST_ROWS = 128
 _EXPECTED_ROWS = 20_000  # in one search
 
 
-def _flat_features(forward: Traced, x: Array) -> Array:
-    return as_real_vector(forward.program(forward.coordinates.unravel(x)))
-
-
-class Screen(Node):
+class RoughProblem(Node):
     """A fit as a map from its nonlinear parameters, in the user's units, to a real vector."""
 
     problem: Any
@@ -54,12 +48,11 @@ class Screen(Node):
     is_linear: tuple[bool, ...] = static()  # for each entry of x
 
     @classmethod
-    def of(cls, problem: Any, region: Region) -> "Screen":
+    def of(cls, problem: Any, region: Region) -> "RoughProblem":
         unit, likelihood = problem.coordinates.unit, problem.nuisance.likelihood
         is_linear = (False,) * unit.size
         is_plain = isinstance(problem.nuisance.linear, NoCoefficients) and problem.prior is None
-        if is_plain and isinstance(problem.forward, Traced) and region.is_box:
-            found = linear_entries(trace_once(_flat_features, problem.forward, unit).code, 1)
+        if is_plain and region.is_box and (found := problem.forward.linear_entries):
             is_linear = is_linear if all(found) else found
         targets = [dataset.y for dataset in likelihood.datasets]
         weight = xp.full((), not problem.is_profiled, unit.dtype)
@@ -72,7 +65,7 @@ class Screen(Node):
         is_known = likelihood.is_constant or likelihood.depends_on_prediction
         return self.problem.is_profiled or not is_known
 
-    def robustly_weighted(self) -> "Screen":
+    def robustly_weighted(self) -> "RoughProblem":
         """With the weights that the noise model gives to the data's distance from their median.
 
         Plain least squares would spend a narrow peak on each outlier.
@@ -86,13 +79,13 @@ class Screen(Node):
         noise, _ = likelihood.estimate(residual, likelihood.first_theta())
         return dataclasses.replace(self, metrics=likelihood.working(residual, noise)[0])
 
-    def reweighted(self, x: Array) -> "Screen":
+    def reweighted(self, x: Array) -> "RoughProblem":
         """With the weights that the noise model gives to the residual of this candidate."""
         problem, nuisance = self.problem, self.problem.nuisance
         features = problem.masked(problem.forward(self.completed(x[None])[0]))
         theta = nuisance.solve(features, nuisance.first())[0]
-        if level := nuisance.likelihood.one_level:
-            weight = xp.sqrt(level.variance(nuisance.misfit(features, theta)))
+        if nuisance.likelihood.has_dispersion:
+            weight = xp.sqrt(nuisance.likelihood.dispersion(nuisance.misfit(features, theta)))
             return dataclasses.replace(self, prior_weight=weight)
         residual = nuisance.residual(features, theta.coef)
         metrics, targets = nuisance.likelihood.working(residual, theta.noise)
@@ -105,7 +98,8 @@ class Screen(Node):
     def _limits(self) -> tuple[Array, Array]:
         unit = self.problem.coordinates.unit
         box = self.region if self.region.is_box else Region()
-        return box.project(-np.inf * unit) * unit, box.project(np.inf * unit) * unit
+        lower, upper = box.limits(unit)
+        return lower * unit, upper * unit
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -149,10 +143,14 @@ class Screen(Node):
             shapes, restrictions, self.metrics, self.targets, strict=True
         ):
             by_row = getattr(metric.weights, "shape", ())[1:] in ((), (1,))
-            by_row = by_row and metric.mixing is None
+            by_row = by_row and not metric.couples
             if not isinstance(terms, Terms) or terms.basis.ndim > 2:
                 return False
-            if limits.penalty is not None or metric.operator is not None:
+            if (
+                limits.penalty is not None
+                or metric.operator is not None
+                or metric.serial is not None
+            ):
                 return False
             if y.ndim > 1 and not (by_row and limits.lower is None):
                 return False
@@ -194,26 +192,13 @@ class Screen(Node):
     def _all_systems(self) -> Callable[[Array], list[System]]:
         if not xp.on_host:
             return jax.vmap(self._systems)
-        if isinstance(self.problem.forward, BlackBox):
+        if not self.problem.forward.is_traced:
             return self._one_by_one
-        return _steady_kernel(self, self._chunk)
+        return _repeatable_kernel(self, self._chunk)
 
     def _one_by_one(self, rows: Array) -> list[System]:
-        """A black box may refuse a value, or warn of one, that only a search would try."""
-        found: list[Any] = []
-        with np.errstate(all="ignore"):
-            for row in rows:
-                try:
-                    found.append(self._systems(row))
-                except Exception:
-                    found.append(self._refused)
+        found = [self._systems(row) for row in rows]
         return jax.tree.map(lambda *parts: np.stack(parts), *found)
-
-    @functools.cached_property
-    def _refused(self) -> list[System]:
-        problem = dataclasses.replace(self.problem, forward=_Blank(self.problem.forward.shapes))
-        systems = dataclasses.replace(self, problem=problem)._systems(problem.coordinates.unit)
-        return jax.tree.map(lambda values: np.full_like(values, np.nan), systems)
 
     def _in_chunks(self, summarize: Callable[..., Any], rows: Array, *others: Array) -> Any:
         """`summarize(coefficients, residuals, *others)` of the rows, a cacheful at a time."""
@@ -269,30 +254,23 @@ def _typical(dataset: Dataset) -> Array:
     return xp.nanmedian(xp.where(dataset.present, dataset.y, np.nan))
 
 
-class _Blank(NamedTuple):
-    shapes: Any
-
-    def __call__(self, z: Array) -> Any:
-        return self.shapes
-
-
 _KERNELS: Cache[Any] = Cache(32)
 
 
-def _steady_kernel(screen: Screen, size: int) -> Callable[[Array], list[System]]:
+def _repeatable_kernel(rough: RoughProblem, size: int) -> Callable[[Array], list[System]]:
     """The systems of up to `size` candidates, on the host.
 
     A `kernel` moves from NumPy to XLA once it has run for long enough. That changes its rounding,
     which could send a second search to another minimum. So here the choice is made once.
     """
-    packed = Packed.of(screen)
+    packed = Packed.of(rough)
     leaves = [canonical(leaf) for leaf in packed.dynamic]
 
     def make() -> tuple[Any, Any]:
         def systems(rows: Array, *leaves: Array) -> list[System]:
             return jax.vmap(Packed(leaves, packed.static).unpack()._systems)(rows)
 
-        rows = np.tile(screen.bounds[0], (size, 1))
+        rows = np.tile(rough.bounds[0], (size, 1))
         with in_jax():
             closed, shapes = jax.make_jaxpr(systems, return_shape=True)(rows, *leaves)
         cost = interpreter.cost(closed)
