@@ -266,7 +266,8 @@ def fit(i, t=np.linspace(0, 4, 30)):
     return vp.fit(model, [1, 1], 2 * np.exp(-t), t)
 def work():
     assert all(np.allclose(fit(i).x, [2, 1]) for i in range(60))
-    assert np.isfinite(fit(0, np.linspace(0, 4, 150_000)).stderr().x).all()
+    large = fit(0, np.linspace(0, 4, 150_000))
+    assert np.isfinite(large.stderr().x).all() and np.isfinite(large.prediction).all()
     try:
         vp.fit_many(model, [1, 1], np.ones((3, 5)), np.arange(5.0))
     except RuntimeError as error:

@@ -5,9 +5,10 @@ other shapes the user's function is traced again, if it still computes the same.
 the kept program serves a piece of the new points at a time, provided that each point stands alone.
 """
 
+import contextlib
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import numpy as np
 
 from varpro_jax._jax.checked import faithful_args, holds_verbatim, verbatim_args
 from varpro_jax._jax.inputs import PyTree, as_args, is_array, is_traced
-from varpro_jax._jax.program import Bound, Program, is_same
+from varpro_jax._jax.program import Bound, Program, UntraceableError, is_same
 from varpro_jax._jax.running import is_host_only, is_tracing, run, run_on_host
 from varpro_jax._jax.source import Built, host_value
 from varpro_jax._jax.trees import Packed
@@ -31,6 +32,12 @@ _CHANGED = (
 )
 
 
+class _Kept(NamedTuple):
+    program: Program
+    args: PyTree  # that it takes
+    has_changed: bool
+
+
 def at_args(fit: Any, args: PyTree, algorithm: Callable[..., Any], *options: Any) -> Any:
     """`algorithm(fitted, program, *options)` for each fit, with the model's program at `args`."""
     objective = fit._inputs.objective
@@ -40,15 +47,19 @@ def at_args(fit: Any, args: PyTree, algorithm: Callable[..., Any], *options: Any
     args = _converted(fit, args)
     if is_host_only(fit._built):
         return fit._run(algorithm, args, *options)
-    kept = _kept_if_changed(fit)
-    if kept is not None:
-        return _from_kept(fit, *kept, args, algorithm, options)
 
     def traced_anew(built: Built, fitted: Fitted) -> Any:
         program = _traced(built.inputs[0].objective, args, fitted.x)
         return run(algorithm, fitted, program, *options)
 
-    return fit._each(traced_anew)
+    kept = _kept(fit)
+    if kept is None:
+        return fit._each(traced_anew)
+    if not kept.has_changed:
+        # A trace can be as it was while a real call is not, as JAX keeps what a `jit` first read.
+        with contextlib.suppress(UntraceableError):
+            return fit._each(traced_anew)
+    return _from_kept(fit, kept.program, kept.args, args, algorithm, options)
 
 
 def _converted(fit: Any, args: PyTree) -> PyTree:
@@ -78,8 +89,8 @@ def _traced(objective: FitObjective, args: PyTree, x: PyTree) -> Bound:
     return trace_features(_model(objective), args, x, structure, objective.dtype(x))
 
 
-def _kept_if_changed(fit: Any) -> tuple[Program, PyTree] | None:
-    """The model's program as it was and the args that it takes, unless it is the same now."""
+def _kept(fit: Any) -> _Kept | None:
+    """The model's program as it was, if there is any need to ask."""
     if is_tracing() and any(map(is_traced, jax.tree.leaves(fit))):
         return None  # the fit is part of the same trace
     if not fit.status.size:
@@ -92,8 +103,8 @@ def _kept_if_changed(fit: Any) -> tuple[Program, PyTree] | None:
         try:
             now = _traced(objective, _typed_like(objective, kept), fit.x)
         except Exception:  # whatever it reads may be gone
-            return kept.program, objective.args
-    return None if is_same(now.program, kept.program) else (kept.program, objective.args)
+            return _Kept(kept.program, objective.args, True)
+    return _Kept(kept.program, objective.args, not is_same(now.program, kept.program))
 
 
 def _typed_like(objective: FitObjective, kept: Bound) -> PyTree:

@@ -19,6 +19,7 @@ from jax.extend.core import Literal
 
 from varpro_jax._jax.eager import TooCostly, call_eagerly
 from varpro_jax._jax.inputs import PyTree, as_args, is_array, is_numeric
+from varpro_jax._jax.interpreter import from_host
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._jax.program import Code, Program, UntraceableError, trace
 from varpro_jax._jax.running import can_use_host, is_tracing
@@ -52,8 +53,8 @@ def real_values(function: Callable[..., Any], *inputs: Any) -> Values | None:
     if is_abstract or not can_use_host(packed.dynamic):
         return None
     # The function may write to NumPy's arrays, so it gets copies. Or it may need JAX's, for `.at`.
-    for convert in (_private, jax.device_put):
-        arguments = Packed([convert(leaf) for leaf in packed.dynamic], packed.static).unpack()
+    for convert in (_copies, from_host):
+        arguments = Packed(convert(packed.dynamic), packed.static).unpack()
         try:
             return _values(call_eagerly(function, *arguments))
         except TooCostly:
@@ -63,8 +64,8 @@ def real_values(function: Callable[..., Any], *inputs: Any) -> Values | None:
     return None
 
 
-def _private(leaf: Any) -> Any:
-    return leaf.copy()[()] if isinstance(leaf, np.ndarray) else leaf
+def _copies(leaves: list[Any]) -> list[Any]:
+    return [leaf.copy()[()] if isinstance(leaf, np.ndarray) else leaf for leaf in leaves]
 
 
 def _values(result: PyTree) -> Values:

@@ -66,12 +66,12 @@ class _Interpreting(jax.core.Trace):
                 lambda: _interpreted(primitive, types, options),
             )
             pairs = zip(operands, types, strict=True)
-            results = jax.device_put(operation(*[_on_host(v, own.dtype) for v, own in pairs]))
+            results = interpreter.from_host(operation(*[_on_host(v, t.dtype) for v, t in pairs]))
         return results if primitive.multiple_results else results[0]
 
     def stage_value(self, value: Any) -> Any:
         with jax.core.eval_context():
-            return jax.device_put(value)
+            return interpreter.from_host([value])[0]
 
     def process_custom_jvp_call(self, _: Any, fun: Any, *rules_and_operands: Any, **__: Any) -> Any:
         with set_current_trace(self):

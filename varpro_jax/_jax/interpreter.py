@@ -15,13 +15,14 @@ import numpy as np
 
 from varpro_jax._jax import numpy_operations
 from varpro_jax._jax.cache import Cache
-from varpro_jax._jax.compiling import Account, require_compiler, share_of_seconds
+from varpro_jax._jax.compiling import Account, can_compile, require_compiler, share_of_seconds
 from varpro_jax._jax.jaxprs import COSTLY, KERNEL, body_of, inner_jaxprs, parts, walk
 from varpro_jax._jax.namespace import in_jax
 
 Flat = Callable[..., Sequence[Any]]
 
 _SECONDS_TO_COMPILE_ONE = 0.02
+_ALIGNMENT = 64
 _IDENTITY = "varpro_jax_derivative"  # which returns its first operands
 
 
@@ -75,6 +76,27 @@ def _is_covered(equation: Any) -> bool:
 def to_host(value: Any) -> Any:
     """A NumPy array, unless it is a random key."""
     return np.asarray(value) if isinstance(value.dtype, np.dtype) else value
+
+
+def from_host(values: Sequence[Any]) -> list[Any]:
+    """As JAX's arrays.
+
+    XLA leaves a large copy to its threads, which a forked process has lost. It adopts an aligned
+    array as it is.
+    """
+    return jax.device_put(list(values if can_compile() else map(_aligned, values)))
+
+
+def _aligned(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    dtype = jax.dtypes.canonicalize_dtype(value.dtype)
+    size = value.size * dtype.itemsize
+    space = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -space.ctypes.data % _ALIGNMENT
+    copy = space[first : first + size].view(dtype).reshape(value.shape)
+    copy[...] = value
+    return copy
 
 
 def _compiled(function: Flat, name: str) -> Flat:

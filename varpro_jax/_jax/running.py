@@ -192,7 +192,7 @@ def _on_arrays(convert: Callable[[Any], Any], tree: PyTree) -> PyTree:
 
 def to_device(tree: PyTree) -> PyTree:
     packed = Packed.of(tree)
-    return Packed(jax.device_put(packed.dynamic), packed.static).unpack()
+    return Packed(interpreter.from_host(packed.dynamic), packed.static).unpack()
 
 
 def run_on_host(function: Callable[..., T], *arguments: Any) -> T:

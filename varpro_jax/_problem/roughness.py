@@ -62,9 +62,11 @@ def noise_near(
     if not z.size:
         return 0.0
     if declared > ordinary:
-        found = _differences(function, z, bounds, min(declared**0.5, _LADDER[0]))
-        if found.change == 0 or found.fourth > max(0.1 * found.second, ordinary):
-            return max(declared, noise_near(function, z, bounds, eps))
+        # The errors of a rounded parameter may happen to lie on a line at one spacing.
+        for spacing in np.minimum([declared**0.5, declared**0.75, declared], _LADDER[0]):
+            found = _differences(function, z, bounds, spacing)
+            if found.change == 0 or found.fourth > max(0.1 * found.second, ordinary):
+                return max(declared, noise_near(function, z, bounds, eps))
     first = _differences(function, z, bounds, _FIRST)
     if first.change > 0 and first.fourth <= ordinary:
         return 0.0
