@@ -18,6 +18,7 @@ from varpro_jax._noise.poisson import Poisson
 from varpro_jax._optimize.constraints import Box
 from varpro_jax._optimize.minimize import Solution
 from varpro_jax._optimize.status import Status
+from varpro_jax._problem.groups.marks import without_local
 from varpro_jax._uncertainty.views import deviances, standardized
 
 try:
@@ -31,6 +32,7 @@ except ImportError as error:
 __all__ = ["convergence", "curve", "global_fit", "histogram", "image", "profile", "residuals"]
 
 
+_MOST_PANELS = 12
 _FAILED_COLOUR = "tab:red"  # which the default colour map lacks
 
 
@@ -104,10 +106,13 @@ def _only_dataset(fit: Fit, t: Any) -> tuple[_Dataset, np.ndarray]:
     return dataset, dataset.positions(t, fit._inputs.objective.args)
 
 
-def curve(fit: Fit, t: Any = None, ax: Axes | None = None, level: float | None = 0.95) -> Axes:
+def curve(fit: Fit, t: Any = None, ax: Any = None, level: float | None = 0.95) -> Any:
     """The data, the fitted curve and its confidence band, for each column of y.
 
     `t` (n,) places the rows; None uses `args` if that is such a vector. `level=None` has no band.
+
+    A fit with groups gets a panel for each of its first 12, and the result is an array of axes. To
+    draw more or fewer, give as many axes in `ax`.
 
     >>> from varpro_jax import plots
     >>> t = jnp.linspace(0, 1, 6)
@@ -116,21 +121,51 @@ def curve(fit: Fit, t: Any = None, ax: Axes | None = None, level: float | None =
     ['Data', 'Fit', '95% band']
     """
     dataset, t = _only_dataset(fit, t)
-    ax, order = _axes(ax), np.argsort(t)
-    band = fit.band(level=level) if level and fit.success else ()
-    arrays = (dataset.data, dataset.prediction, *band)
-    columns = [np.reshape(values, (len(t), -1))[order].T for values in arrays]
-    for index, (data, line, *ends) in enumerate(zip(*columns, strict=True)):
+    level = level if fit.success else None
+    band = fit.band(level=level) if level else ()
+    curves = np.stack([dataset.data, dataset.prediction, *band]).reshape(2 + len(band), len(t), -1)
+    labels = "Fit" if fit.success else "Failed fit", f"{100 * (level or 0):g}% band"
+    if fit.groups is None:
+        ax = _axes(ax)
+        _draw_curves(ax, t, curves, *labels)
+        ax.set_ylabel("y")
+        ax.legend()
+        return ax
+
+    names, grouping = fit.groups.names, fit._inputs.objective.groups
+    panels = _panels(min(len(names), _MOST_PANELS)) if ax is None else np.ravel(ax)
+    for code, (name, panel) in enumerate(zip(names, panels, strict=False)):
+        if grouping is None:
+            _draw_curves(panel, t, curves[..., code : code + 1], *labels)
+        else:
+            rows = np.asarray(grouping.codes) == code
+            _draw_curves(panel, t[rows], curves[:, rows], *labels)
+        panel.set_title(str(name).replace("$", r"\$"))
+    panels[0].legend()
+    return panels
+
+
+def _panels(count: int) -> np.ndarray:
+    rows = -(-count // 4)
+    columns = -(-count // rows)
+    size = 3 * columns, 2.3 * rows + 0.3
+    figure = plt.figure(figsize=size, layout="constrained")
+    figure.supylabel("y")
+    return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)], object)
+
+
+def _draw_curves(ax: Axes, t: np.ndarray, curves: np.ndarray, of_fit: str, of_band: str) -> None:
+    """`curves` holds the data, the prediction and any ends of a band, each as (n, columns)."""
+    order, count = np.argsort(t), curves.shape[2]
+    for index in range(count):
+        data, line, *ends = curves[:, order, index]
         hide, colour = "_" * (index > 0), f"C{index}"
         ax.plot(t[order], data, ".", color=colour, alpha=0.5, label=hide + "Data")
-        colour = colour if len(columns[0]) > 1 else "C1"  # or dense data would hide the curve
-        ax.plot(t[order], line, color=colour, label=hide + ("Fit" if fit.success else "Failed fit"))
-        if level and ends:
-            label = f"{hide}{100 * level:g}% band"
-            ax.fill_between(t[order], ends[0], ends[1], color=colour, alpha=0.3, lw=0, label=label)
-    ax.set_ylabel("y")
-    ax.legend()
-    return ax
+        colour = colour if count > 1 else "C1"  # or dense data would hide the curve
+        ax.plot(t[order], line, color=colour, label=hide + of_fit)
+        if ends:
+            style: Any = {"color": colour, "alpha": 0.3, "lw": 0, "label": hide + of_band}
+            ax.fill_between(t[order], ends[0], ends[1], **style)
 
 
 def residuals(fit: Fit, t: Any = None, ax: Axes | None = None) -> Axes:
@@ -402,7 +437,8 @@ def convergence(solutions: Iterable[Solution], ax: Axes | None = None, **style: 
 def profile(fit: Fit, index: int = 0, ax: Axes | None = None, width: float = 3.0) -> Axes:
     """The deviance with one entry of x held and the rest fitted again, beside its parabola.
 
-    `index` counts along x flattened, and the range is `width` standard errors to each side.
+    `index` counts along x flattened, without any `vp.Local` entries. The range is `width` standard
+    errors to each side.
 
     >>> from varpro_jax import plots
     >>> t = jnp.linspace(0, 1, 6)
@@ -414,8 +450,9 @@ def profile(fit: Fit, index: int = 0, ax: Axes | None = None, width: float = 3.0
     box = fit._inputs.constraint
     if box is not None and not isinstance(box, Box):
         raise ValueError("A profile takes no constraint other than vp.Box.")
-    layout = Coordinates.of(fit.x, fit.rss.dtype)
-    x, errors = (np.asarray(layout.ravel(tree)) for tree in (fit.x, fit.stderr().x))
+    shared = [without_local(fit._inputs.x0, tree) for tree in (fit.x, fit.stderr().x)]
+    layout = Coordinates.of(shared[0], fit.rss.dtype)
+    x, errors = (np.asarray(layout.ravel(tree)) for tree in shared)
     if not 0 <= index < len(x) or not 0 < errors[index] < np.inf:
         raise ValueError(f"x has no entry {index} with a finite, positive standard error.")
     held = x[index] + errors[index] * np.linspace(-width, width, 41)

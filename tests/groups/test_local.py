@@ -113,7 +113,10 @@ def test_laplace_noise():
 
 
 def test_a_prior_holds_for_each_group():
-    mean, sigma = {"rate": 0.7, "height": 25.0, "floor": 2.0}, {"rate": 0.05, "height": 1, "floor": 1}
+    mean, sigma = (
+        {"rate": 0.7, "height": 25.0, "floor": 2.0},
+        {"rate": 0.05, "height": 1, "floor": 1},
+    )
     for_all = jax.tree.map(lambda m, like: np.full(np.shape(like), m), mean, WHOLE_START)
     agrees(grouped(prior=vp.Prior(mean, sigma)), ungrouped(prior=vp.Prior(for_all, sigma)))
 
@@ -300,7 +303,7 @@ def test_a_start_for_each_group_and_the_order_of_categories():
         (dict(groups=LABELS, search=True), "does not take groups"),
         (dict(groups=LABELS, noise=vp.Autoregressive(series=CODES % 2)), "between groups"),
         (dict(groups=LABELS, x0=START | {"floor": vp.Local(np.nan)}), "floor.*NaN"),
-        (dict(groups=LABELS, model=vp.Implicit(lambda x, p, _: p)), "Implicit"),
+        (dict(groups=LABELS, model=vp.Implicit(lambda x, p, _: p)), "no groups"),
     ],
 )
 def test_bad_input(options, message):
@@ -321,14 +324,13 @@ def test_the_objective_is_a_function_of_the_shared_parameters():
     assert len(jax.tree.leaves(best)) == 1
     close(objective(best), -ungrouped().log_likelihood)
     close(objective.theta(best).x["height"], scipys().x[4:8])
-    close(vp.minimize(objective, START).x["rate"], best["rate"])
 
 
 @pytest.mark.slow
 def test_jaxopt_solves_for_the_shared_parameters():
     objective = vp.objective(decay, Y, TIMES, groups=LABELS)
     found = jaxopt.ScipyMinimize(fun=objective, method="BFGS", tol=1e-9).run(START).params
-    close(found["rate"], scipys().x[8])
+    close([found["rate"], vp.minimize(objective, START).x["rate"]], scipys().x[8])
 
 
 @pytest.mark.slow

@@ -110,6 +110,8 @@ class Posterior(Linearized):
         if not self.is_studentized:
             return factor
         if prior is not None and not prior.is_relative:  # its width does not grow with the noise's
+            if self.problem.has_local_x:
+                self.project(self.problem.with_heavier_prior(inflation))
             return self._factor(self.precision / inflation)
         return factor._replace(root=factor.root * xp.sqrt(inflation))
 

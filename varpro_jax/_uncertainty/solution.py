@@ -17,7 +17,7 @@ from varpro_jax._jax.running import kernel
 from varpro_jax._jax.source import Source
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector, columns_of, diagonal, epsilon, sum_of_squares
-from varpro_jax._models.base import Features
+from varpro_jax._models.base import Features, LinearPart
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import Face
 from varpro_jax._optimize.status import Status
@@ -142,12 +142,16 @@ class Linearized(AtSolution):
         self.features, self.jacobian, self.feature_change = self._linearized()
         self.metrics = self._metrics(edge_weight)
         self.prediction = self.linear.predict(self.features, self.theta.coef)
-        self.projection = self.linear.project(
-            self.features, self.prediction, self.metrics, self.theta.coef, keep=True
-        )
+        self.project(self.linear)
         # What the information metric lacks of the maximum-likelihood 1/σ².
         misfit = self.likelihood.value(self.residual, self.theta.noise)
         self.precision = 1 / self.likelihood.dispersion(misfit)
+
+    def project(self, linear: LinearPart) -> None:
+        """Eliminate the coefficients."""
+        given = self.features, self.prediction, self.metrics, self.theta.coef
+        self.linear, self.projection = linear, linear.project(*given, keep=True)
+        vars(self).pop("jacobians", None)
 
     def _require_feasible(self) -> None:
         alternative = "Use fit.stderr(rank=...) for a low-rank approximation"

@@ -180,6 +180,11 @@ class Expansion(FitProblem):
         nuisance = dataclasses.replace(self.nuisance, linear=linear)
         return dataclasses.replace(self, forward=forward, nuisance=nuisance)
 
+    def with_heavier_prior(self, factor: Array) -> BlockSteps:
+        """The blocks with their prior's precision multiplied, to offset a rise in their variance."""
+        linear: Any = self.nuisance.linear
+        return dataclasses.replace(linear, prior_rows=linear.prior_rows * xp.sqrt(factor))
+
     @property
     def has_local_x(self) -> bool:
         return bool(self.layout.is_local.any())

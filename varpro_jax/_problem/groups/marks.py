@@ -162,6 +162,15 @@ def has_marks(x: PyTree) -> bool:
     return any(map(is_mark, jax.tree.leaves(x, is_mark)))
 
 
+def without_local(x0: PyTree, x: PyTree) -> PyTree:
+    """Values shaped like a fit's x, with None wherever its start has a local entry."""
+    if not has_marks(x0):
+        return x
+    return jax.tree.map(
+        lambda node, own: None if isinstance(node, LocalStart) else own, x0, x, is_leaf=is_mark
+    )
+
+
 def as_start(x0: PyTree) -> PyTree:
     """x0 with floats for its numbers, and with all that its marks hold as leaves."""
 
