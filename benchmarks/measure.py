@@ -73,14 +73,22 @@ class PeerProcess(NamedTuple):
 def peer_process(package: str, *arguments: str) -> Iterator[PeerProcess | None]:
     """Run `<package>_peer.py` in the Python that `<PACKAGE>_PYTHON` names, or else in this one.
 
+    A script `<package>_peer.R` runs in `<PACKAGE>_RSCRIPT`, or else in `Rscript`.
+
     That serves a peer whose requirements conflict with ours. The script prints its version, and
     then answers line by line. If it cannot start, the peer is skipped with a note.
     """
-    variable = f"{package.upper()}_PYTHON"
-    script = Path(__file__).with_name(f"{package.lower()}_peer.py")
-    command = [os.environ.get(variable, sys.executable), str(script), *arguments]
+    (script,) = Path(__file__).parent.glob(f"{package.lower()}_peer.*")
+    variable, program = f"{package.upper()}_PYTHON", sys.executable
+    if script.suffix == ".R":
+        variable, program = f"{package.upper()}_RSCRIPT", "Rscript"
+    command = [os.environ.get(variable, program), str(script), *arguments]
     if not shutil.which(command[0]):
-        raise SystemExit(f"{variable} is {command[0]!r}, which is not a program.")
+        if variable in os.environ:
+            raise SystemExit(f"{variable} is {command[0]!r}, which is not a program.")
+        skip(package, f"{program} is not installed.")
+        yield None
+        return
     pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
     with (
         tempfile.TemporaryFile("w+") as log,
@@ -100,7 +108,7 @@ def peer_process(package: str, *arguments: str) -> Iterator[PeerProcess | None]:
             return json.loads(answer)
 
         if not (version := answers.readline().strip()):
-            skip(package, f"set {variable} to a Python that has it ({complaint()}).")
+            skip(package, f"set {variable} to a program that has it ({complaint()}).")
         yield PeerProcess(f"{package} {version}", ask) if version else None
 
 

@@ -11,7 +11,9 @@ from benchmarks import (
     deblur,
     first_answer,
     helmholtz,
+    local,
     nist,
+    random_effects,
     robust,
     search,
     small_fits,
@@ -43,13 +45,27 @@ BENCHMARKS = {
     "circle": circle.against_odrpack,
     "rows": circle.with_more_rows,
     "helmholtz": helmholtz.against_superlu,
+    "local": local.against_peers,
+    "local-many": local.with_more_curves,
+    "random": random_effects.against_nlme,
+    "random-many": random_effects.with_more_subjects,
+    "random-first": random_effects.first_answer,
     "nist": nist.digits,
     "nist-numpy": nist.in_numpy,
     "agreement": agreement.against_scipy,
     "search": search.no_start,
     "search-sample": search.sample,
 }
-_NEED_DATA = {"streak", "columns", "absorption", "nist", "nist-numpy", "search", "search-sample"}
+_NEED_DATA = {
+    "random-first",
+    "streak",
+    "columns",
+    "absorption",
+    "nist",
+    "nist-numpy",
+    "search",
+    "search-sample",
+}
 
 
 def run(name: str) -> dict[str, Any]:

@@ -237,9 +237,9 @@ def test_a_failed_inner_solve_is_a_failed_status():
     def model(x, t):  # its value says nothing of the slope that the rule gives
         return x["slope"] * t + x["level"] - 2 * jax.lax.stop_gradient(x["level"])
 
-    with pytest.warns(vp.ConvergenceWarning):
+    with pytest.warns(vp.ConvergenceWarning, match="INNER_FAILED"):
         fit = vp.fit(model, LEVELS, LINES, T)
-    assert not fit.success and np.isnan(fit.stderr().x["slope"])
+    assert np.isnan([fit.stderr().x["slope"], fit.log_likelihood]).all()
 
 
 @pytest.mark.parametrize(

@@ -50,6 +50,8 @@ class Properties(NamedTuple):
     depends_on_prediction: bool = False
     # `working` gives nearly Newton's steps, which converge fast but need a line search.
     has_newton_steps: bool = False
+    # Its curvature is all at a kink, so a Hessian does not tell the width of a minimum.
+    has_kinks: bool = False
 
 
 class Density(Node):

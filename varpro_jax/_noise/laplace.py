@@ -11,7 +11,7 @@ from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon
-from varpro_jax._noise.base import Binding, Noise, Working
+from varpro_jax._noise.base import Binding, Noise, Properties, Working
 from varpro_jax._noise.scaled import ScaledDensity, groups_of
 
 _LEAST_BEND = 0.02  # keeps the curvature positive while the duals are still wrong
@@ -61,6 +61,10 @@ class _Theta(NamedTuple):
 
 
 class _Density(ScaledDensity):
+    @property
+    def properties(self) -> Properties:
+        return Properties(has_kinks=True)
+
     def _rounded(self, z: Array) -> Array:
         return xp.sqrt(abs_squared(z) + epsilon(self.dtype) ** 0.8)
 

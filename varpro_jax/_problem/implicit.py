@@ -72,8 +72,8 @@ class Implicit(Fittable):
 
     def for_data(self, y: PyTree) -> Model:
         raise TypeError(
-            "An implicit model does not predict y from args, so it has no predict, band or "
-            "bootstrap. fit.prediction holds the adjusted data."
+            "An implicit model does not predict y from args, so it has no groups, predict, "
+            "band or bootstrap. fit.prediction holds the adjusted data."
         )
 
     def problem(self, setting: Setting) -> FitProblem:

@@ -44,7 +44,7 @@ def deviances(fitted: Fitted, index: int, values: Array) -> tuple[Array, Array]:
 
     def refit(value: Array) -> tuple[Array, Array]:
         best = held_at(at, at.x, index, value / unit)
-        objective = at.problem.reported_value(best.value)
+        objective = at.solved_problem.reported_value(best.value)
         deviance = xp.where(best.status == Status.CONVERGED, 2 * objective, np.nan)
         return best.x[index] * unit, deviance
 

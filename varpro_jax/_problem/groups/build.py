@@ -165,6 +165,12 @@ def _unfinished(
         series=None if grouping is None else grouping.codes,
     )
 
+    if is_random and any(density.properties.has_kinks for density in likelihood.densities):
+        raise ValueError(
+            "vp.Random needs a smooth likelihood, and that of vp.Laplace has a kink at each point. "
+            "For outliers, use vp.StudentT."
+        )
+
     known_root = _known_root(marked, one)
     ones = xp.ones(len(known_root), real)
     shares_coef = inputs.model.shares_coef

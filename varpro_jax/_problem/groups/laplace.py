@@ -77,8 +77,9 @@ class RandomProblem(MarginalProblem, GroupedProblem):
         value, gradient = self.value_and_gradient(x, found.theta)
         size = found.theta.size + 0.5 * self.nuisance.likelihood.count()
         rounding = found.rounding + 64 * epsilon(x) * (xp.abs(value) + size)
-        # With a finite model, a value that is not finite comes from a block that is no minimum.
-        ok = found.ok & (xp.isfinite(value) | ~xp.isfinite(found.value))
+        # The integral's approximation means nothing unless every block is at a minimum.
+        is_at_modes = xp.isfinite(value) & ~xp.any(found.theta.blocks.is_stuck)
+        ok = found.ok & (is_at_modes | ~xp.isfinite(found.value))
         return Point(x, value, gradient, size, rounding, found.theta, ok, np.False_)
 
     def with_hessian(self, x: Array, warm: GroupTheta, side: Any = 1) -> Point:
@@ -165,7 +166,9 @@ class RandomProblem(MarginalProblem, GroupedProblem):
         priors = priors + (0 if self.prior is None else self.prior.cost(x))
         # On the host, the kernel with the gradient has been traced already.
         value = self.value_and_gradient(x, theta)[0] if xp.on_host else self.value(x, theta)
-        marginal = priors - self.reported_value(value)
+        marginal = xp.where(
+            xp.any(theta.blocks.is_stuck), np.nan, priors - self.reported_value(value)
+        )
         return super().outputs(x, features, everywhere, theta)._replace(log_likelihood=marginal)
 
     def is_zero(self, theta: GroupTheta) -> Array:
