@@ -181,7 +181,7 @@ class Expansion(FitProblem):
         return dataclasses.replace(self, forward=forward, nuisance=nuisance)
 
     def with_heavier_prior(self, factor: Array) -> BlockSteps:
-        """The blocks with their prior's precision multiplied, to offset a rise in their variance."""
+        """The blocks with their prior's precision multiplied, to offset a larger variance."""
         linear: Any = self.nuisance.linear
         return dataclasses.replace(linear, prior_rows=linear.prior_rows * xp.sqrt(factor))
 
