@@ -1,4 +1,5 @@
 import ast
+import graphlib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -41,3 +42,21 @@ def test_a_layer_imports_only_from_below():
         for other in set(_imported_layers(path)) - {layer}:
             assert LAYERS[other] < LAYERS[layer], path
             assert other != "seismic" or layer == "_cli", path
+
+
+def _module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def test_no_modules_import_each_other_even_inside_a_function_or_for_types():
+    paths = {_module_name(path): path for path in (ROOT / "varpro_jax").rglob("*.py")}
+    imports = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, path
+                members = [f"{node.module}.{alias.name}" for alias in node.names]
+                imports[name] |= {own if own in paths else node.module for own in members}
+            elif isinstance(node, ast.Import):
+                imports[name] |= {alias.name for alias in node.names}
+    graphlib.TopologicalSorter(imports).prepare()  # its error lists the cycle

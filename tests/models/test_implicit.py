@@ -65,6 +65,17 @@ def test_a_slope_of_the_wrong_sign_does_not_turn_the_line_upright():
     close(fit.x, [30.0327817, -2.9895772], 1e-7)  # from ODRPACK
 
 
+def test_a_relation_whose_trace_is_another_function_is_refused():
+    def line(x, d, _):
+        try:
+            return np.arctan(x[0]) * d[0] - d[1]
+        except TypeError:
+            return x[0] * d[0] - d[1]
+
+    with pytest.raises(TypeError, match="other values"):
+        vp.fit(vp.Implicit(line), [1.0], POINTS)
+
+
 @pytest.mark.slow
 def test_curves_from_plain_starts_match_odrpack():
     odrpack = pytest.importorskip("odrpack")

@@ -12,6 +12,7 @@ from jax.scipy.special import gammaln
 import varpro_jax as vp
 from benchmarks.measured_models import atto550, atto550_basis
 from tests.common import check_derivatives, close, differences, minimize, near
+from varpro_jax import shapes
 from varpro_jax._jax.running import forced
 
 T = np.linspace(0, 8, 80)
@@ -134,6 +135,13 @@ def test_a_mean_of_1e_minus_200_has_its_likelihood_and_curvature():
     close(jax.hessian(reduced)(1.0), 920)
 
 
+def test_the_gradient_keeps_its_digits_in_reverse_mode():
+    p, y = np.array([0.9, 30.0, 0.3]), counts(40, 0.1)
+    slopes = np.stack([-T * p[1] * np.exp(-p[0] * T), np.exp(-p[0] * T), np.ones(80)])
+    gradient = jax.jit(jax.grad(vp.objective(plain, y, T, POISSON)))(p)
+    close(gradient, slopes @ (1 - y / mean(p)), 1e-12)
+
+
 def test_gains_weights_and_mixed_noise():
     y = np.stack([counts(40, 0), counts(9, 0, seed=1)], axis=1)
     shape = lambda k, t: jnp.exp(-k * t)[:, None] * jnp.ones(2)
@@ -206,6 +214,36 @@ def test_intervals_cover_and_the_bias_of_weighted_least_squares_is_gone():
 
     weighted = [vp.fit(DECAY, 0.7, y, T, weights=np.maximum(y, 1) ** -0.5) for y in ys[:30]]
     assert np.mean([fit.coef[1] for fit in weighted]) < 0.75 * truth[2]
+
+
+def pulse(rate, t):
+    return jnp.stack([shapes.decay(t, rate, 5.0), jnp.ones_like(t)], axis=1)
+
+
+def pulse_counts(background, shape):
+    t = np.arange(100.0)
+    return t, np.random.default_rng(0).poisson(
+        10 * np.exp(-0.03 * (t - 5)) * (t >= 5) + background, shape
+    )
+
+
+def test_a_background_of_zero_is_on_a_bound_and_keeps_an_error():
+    t, y = pulse_counts(0.2, 100)
+    fit = vp.fit(vp.Separable(pulse), 0.03, y, t, POISSON)
+    assert abs(fit.coef[1]) < 1e-5 and fit.at_bound().coef.tolist() == [False, True]
+    # At 1.96 errors the deviance has risen by about 1.96².
+    end = 1.96 * float(fit.stderr().coef[1])
+    held = minimize(lambda p: misfit(y, np.asarray(pulse(p[0], t)) @ [p[1], end]), [0.03, 10])
+    assert 3 < 2 * (held.fun + fit.log_likelihood) < 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("background", [0.05, 0.2, 0.6, 1.0, 2.0])
+def test_intervals_for_a_small_background_cover(background):
+    t, ys = pulse_counts(background, (2000, 100))
+    fits = vp.fit_many(vp.Separable(pulse), 0.03, ys, t, POISSON)
+    lower, upper = (end.coef[:, 1] for end in fits.interval())
+    assert fits.success.all() and np.mean((lower < background) & (background < upper)) > 0.92
 
 
 @pytest.mark.slow

@@ -197,3 +197,20 @@ def test_degenerate_noise_ends_finite_and_says_so(kind, model, start):
             and "effectively Gaussian" in uniform.summary()
         )
         close(cauchy.noise.dof, 1, 0.4)
+
+
+class Gumbel(vp.Noise):
+    def start(self, residual):
+        return jnp.log(jnp.std(residual))
+
+    def negative_log_density(self, residual, log_scale):
+        z = residual / jnp.exp(log_scale)
+        return log_scale + z + jnp.exp(-z)
+
+
+def test_the_error_of_a_location_allows_for_the_unknown_scale_of_skewed_noise():
+    y = np.random.default_rng(0).gumbel(3, 2, 200)
+    location, scale = scipy.stats.gumbel_r.fit(y)
+    fit = vp.fit(lambda level, _: jnp.full(200, level), 3.0, y, noise=Gumbel())
+    variance = 1 + 6 * (1 - np.euler_gamma) ** 2 / np.pi**2  # it is 1 if the scale is known
+    close([fit.x, fit.stderr().x], [location, scale * np.sqrt(variance / 200)], 1e-4)

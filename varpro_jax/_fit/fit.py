@@ -50,7 +50,7 @@ def _black_box_task(built: Built) -> Any:
     if not isinstance(built.result, Ready):
         return None
     task = built.result()
-    return None if getattr(task.problem.forward, "is_traced", True) else task
+    return None if task.problem.forward.is_traced else task
 
 
 def _with_problem(built: Built, problem: Any) -> Built:

@@ -175,11 +175,11 @@ def _with_traced_rule(equation: Any, body: Any, orders: int) -> dict[str, Any]:
         forward, (results, residuals) = _traced(with_pullback, 0, *types)
         backward, _ = _traced(lambda pullback, own: pullback(own)[0], 0, residuals, results)
 
-        def pull(residuals: Any, cotangents: list[Any]) -> tuple[Any, ...]:
+        def pulled_back(residuals: Any, cotangents: list[Any]) -> tuple[Any, ...]:
             own = iter(backward(residuals, cotangents))
             return tuple(next(own) if kind in float_types else None for kind in types)
 
         function = jax.custom_vjp(value)
-        function.defvjp(forward, pull)
+        function.defvjp(forward, pulled_back)
     (replacement,) = jax.make_jaxpr(function)(*types).eqns
     return replacement.params if len(replacement.invars) == len(types) else equation.params

@@ -60,8 +60,8 @@ def inner_products(left: Array, right: Array) -> Array:
     is_real = not (np.iscomplexobj(left) or np.iscomplexobj(right))
     if not (is_small and is_real and left.shape[:-1] == right.shape[:-1]):
         return matmul(adjoint(left), right)
-    steady = frozen(left)
-    sums = _fused_products(steady, steady if right is left else frozen(right))
+    fixed = frozen(left)
+    sums = _fused_products(fixed, fixed if right is left else frozen(right))
     return with_derivative(_inner_products_rule, (left, right), sums)
 
 

@@ -191,7 +191,8 @@ def gram(make_rows: Callable[[], Array]) -> Array:
 
     For long rows, XLA's float32 product on a CPU takes a third of the time of its float64 one. So
     that is tried first, and kept if it proves well conditioned. The rows come from a function, so
-    that a float64 copy is made only if it is needed.
+    that a float64 copy is made only if it is needed. In float64 alone, a robust fit of 100,000
+    points by 10 takes 1.6 times as long.
     """
 
     def exact() -> Array:

@@ -42,10 +42,10 @@ def _pseudoinverse_rule(basis: Array, change: Array, found: Any) -> tuple[Array,
     # Golub and Pereyra's formula. Differentiating a factorization would divide by differences of
     # singular values, which vanish for a sine and cosine pair.
     inverse, null = found
-    pulled = matmul(inverse, change)
-    outside = adjoint(change - matmul(basis, pulled))
+    inside = matmul(inverse, change)
+    outside = adjoint(change - matmul(basis, inside))
     turn = matmul(inverse, matmul(change, null))
-    d_inverse = matmul(adjoint(turn) - pulled, inverse) + inverse_gram(inverse, outside)
+    d_inverse = matmul(adjoint(turn) - inside, inverse) + inverse_gram(inverse, outside)
     return d_inverse, -turn - adjoint(turn)
 
 

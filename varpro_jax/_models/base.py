@@ -77,7 +77,7 @@ class Projection(Attributes, abc.ABC):
 
     def neglected(self, jacobian: Features) -> Any:
         """What `normal_equations` leaves out of JᵀJ to save time."""
-        return None
+        return 0.0
 
     def coef_change(self, change: Features) -> Arrays:
         """How the coefficients follow, apart from a term in the residual."""
@@ -140,6 +140,11 @@ class LinearPart(Node):
     def penalty(self, coef: Arrays, metrics: list[Metric], other: Arrays | None = None) -> Any:
         """½ cᴴΛc or, given other coefficients d, the real part of ½ dᴴΛc."""
         return 0.0
+
+    @property
+    def has_basis(self) -> bool:
+        """Whether the features hold a column for each coefficient."""
+        return False
 
     @property
     def has_penalty(self) -> bool:

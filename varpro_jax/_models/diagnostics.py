@@ -34,13 +34,13 @@ class _Trial:
     def __init__(self, function: Bound, x: PyTree, seed: Array) -> None:
         coordinates, self.function = Coordinates.of(x, real_dtype(x)), function
         self.x = coordinates.ravel(x)
-        value, pull = jax.vjp(self.function, self.x)
+        value, transpose = jax.vjp(self.function, self.x)
         first, second = jax.random.split(jax.random.key(seed))
         self.dx = (
             jax.random.normal(first, self.x.shape, self.x.dtype) * coordinates.rescaled(self.x).unit
         )
         self.dy = jax.random.normal(second, value.shape, value.dtype)
-        self.by_reverse = matmul(pull(self.dy)[0], self.dx)
+        self.by_reverse = matmul(transpose(self.dy)[0], self.dx)
         self.eps = max(epsilon(value), epsilon(self.x))
 
     def by_forward(self) -> Array:

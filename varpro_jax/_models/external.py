@@ -27,6 +27,7 @@ from varpro_jax._jax.running import compiled
 from varpro_jax._jax.trees import Packed, as_function
 from varpro_jax._linalg.coordinates import SMALL, Coordinates
 from varpro_jax._linalg.dense import epsilon, positive_or
+from varpro_jax._linalg.differences import central_difference, central_step
 
 
 class _Simulator:
@@ -119,12 +120,12 @@ def _evaluate(x: Array, vector: Array, *rest: Array, kind: _Kind) -> Array:
         return kind.simulator.call(kind.name, x, vector, rest)
     direction, *args = rest
     sizes = positive_or(jnp.abs(x) if x.size <= SMALL else jnp.max(jnp.abs(x)), 1)
-    step = epsilon(x) ** (1 / 3) / positive_or(jnp.max(jnp.abs(direction) / sizes), 1)
-    ahead, behind = (
-        kind.simulator.call(kind.name, x + h * direction, vector, tuple(args))
-        for h in (step, -step)
-    )
-    return (ahead - behind) / (2 * step)
+    step = central_step(epsilon(x)) / positive_or(jnp.max(jnp.abs(direction) / sizes), 1)
+
+    def along(length: Array) -> Array:
+        return kind.simulator.call(kind.name, x + length * direction, vector, tuple(args))
+
+    return central_difference(along, step)
 
 
 def _shape(x: Any, *_: Any, kind: _Kind) -> Any:

@@ -11,9 +11,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from varpro_jax._jax.fingerprint import parts
+from varpro_jax._jax.jaxprs import RULE_HOLDERS, body_of, walk
 from varpro_jax._jax.program import Code
 
 # Indices and conditions are integers or booleans, so what they depend on is nonlinear already.
@@ -23,7 +22,6 @@ AFFINE = frozenset(
     slice split squeeze stack sub tile transpose unstack""".split()  # noqa: SIM905
 )
 _BILINEAR = frozenset(("mul", "dot_general", "conv_general_dilated"))
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 
 # A set of parameters, or for a value that only rearranges parameters, which one each entry is.
 Dependence = frozenset[int] | np.ndarray
@@ -54,23 +52,13 @@ class _Analysis:
         self.products: list[tuple[frozenset[int], frozenset[int]]] = []
 
     def through(self, jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
-        known: dict[Any, Dependence] = dict(zip(jaxpr.invars, inputs, strict=True))
-
-        def read(variable: Any) -> Dependence:
-            return (
-                frozenset() if isinstance(variable, Literal) else known.get(variable, frozenset())
-            )
-
-        for equation in jaxpr.eqns:
-            outputs = self._apply(equation, [read(variable) for variable in equation.invars])
-            known.update(zip(equation.outvars, outputs, strict=True))
-        return [read(variable) for variable in jaxpr.outvars]
+        return walk(jaxpr, inputs, lambda *_: frozenset(), self._apply)
 
     def _apply(self, equation: Any, inputs: list[Dependence]) -> Sequence[Dependence]:
         name = equation.primitive.name
-        if name in _CALLS and _CALLS[name] in equation.params:
-            inner = equation.params[_CALLS[name]]
-            return self.through(parts(inner)[0], inputs)
+        # A function with a derivative rule of its own need not follow its body.
+        if (body := body_of(equation)) is not None and name not in RULE_HOLDERS:
+            return self.through(body, inputs)
         is_selection = len(inputs) == 1 and isinstance(inputs[0], np.ndarray)
         if is_selection and (moved := _rearranged(equation, np.asarray(inputs[0]))) is not None:
             return moved

@@ -229,6 +229,10 @@ class Coefficients(LinearPart):
         return sum(limits.cost(c, d, metric.level) for limits, c, d, metric in each)
 
     @property
+    def has_basis(self) -> bool:
+        return True
+
+    @property
     def has_penalty(self) -> bool:
         return any(limits.penalty is not None for limits in self.restrictions)
 

@@ -22,7 +22,14 @@ from varpro_jax._jax.program import trace
 from varpro_jax._jax.running import can_use_host
 from varpro_jax._jax.trees import Node, as_function, static
 from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._models.base import Features, LinearPart, Model, Projection, require_shaped_like
+from varpro_jax._models.base import (
+    Features,
+    Fittable,
+    LinearPart,
+    Model,
+    Projection,
+    require_shaped_like,
+)
 from varpro_jax._models.golub_pereyra import BasisProjection
 from varpro_jax._models.layouts import Terms
 from varpro_jax._models.linearity import linear_entries
@@ -80,7 +87,9 @@ class Split(Node):
         return Terms(xp.stack([push(unit) for unit in units], axis=-1), offset)
 
 
-class _Part(eqx.Module):
+class _Part(Fittable):
+    """One function of a split model. The offset is the whole model, if nothing is linear."""
+
     split: Split
     name: str = eqx.field(static=True)
 

@@ -11,7 +11,7 @@ from jax import Array
 from varpro_jax._data import Arrays, Dataset, Groups, Metric, per_row
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, as_floats
-from varpro_jax._jax.namespace import FALSE, frozen, select, xp
+from varpro_jax._jax.namespace import FALSE, frozen, integer, select, while_loop, xp
 from varpro_jax._jax.trees import Node
 from varpro_jax._labels import as_labels, codes_of
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or, sum_of_squares
@@ -27,7 +27,10 @@ from varpro_jax._noise.innovations import (
 )
 from varpro_jax._noise.newton import followed_minimum, minimum
 from varpro_jax._noise.scaled import ScaledDensity
+from varpro_jax._optimize.bracket import Bracket
 from varpro_jax._optimize.constraints import Bounds
+
+_MOST_STEPS = 100
 
 
 class Autoregressive(Noise):
@@ -60,8 +63,8 @@ class Autoregressive(Noise):
     order: int = eqx.field(static=True)
     phi: PyTree
     sigma: PyTree
-    times: PyTree
-    series: PyTree
+    times: PyTree = eqx.field(repr=False)
+    series: PyTree = eqx.field(repr=False)
 
     def __init__(
         self,
@@ -87,7 +90,7 @@ class Autoregressive(Noise):
         self.series = as_labels(series)
 
     @property
-    def is_serial(self) -> bool:
+    def _couples_points(self) -> bool:
         return True
 
     def _bind(self, data: Binding) -> Density:
@@ -237,11 +240,7 @@ class _Density(ScaledDensity):
     def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
         profile, u, ok = self._profile(residual), warm.u, True
         if self.phi is None:
-            # Burg's estimate is near the maximum. The last estimate may be nearer, and keeps to
-            # the same maximum if there are several.
-            start = self._box().project(profile.burg())
-            start = select(profile(u) < profile(start), u, start)
-            u, ok = minimum(profile, start, self._box())
+            u, ok = profile.minimum(u, self._box())
         return _Theta(profile.factor(profile.sums(u)[0]), u), ok
 
     def follow(self, residual: Arrays, theta: _Theta) -> _Theta:
@@ -299,6 +298,12 @@ class _Profile(Node):
         # The solver takes the rounding error from the value's size, and these terms may cancel.
         return value + 100
 
+    def minimum(self, last: Array, box: Bounds) -> tuple[Array, Array]:
+        # Burg's estimate is near the minimum. The last estimate may be nearer, and keeps to the
+        # same minimum if there are several.
+        start = box.project(self.burg())
+        return minimum(self, select(self(last) < self(start), last, start), box)
+
     def burg(self) -> Array:
         """Burg's estimate, from the points that have all of their p predecessors."""
         density, order = self.density, self.density.noise.order
@@ -333,6 +338,13 @@ def _burg_step(alike: Any, unlike: Any) -> Array:
     return xp.where(alike + unlike > 0, 0.25 * xp.log((alike + least) / (unlike + least)), 0.1)
 
 
+class _Search(NamedTuple):
+    bracket: Bracket
+    reach: Array
+    done: Array
+    steps: Array
+
+
 class _FirstOrderProfile(_Profile):
     """At order 1 without gaps, four sums hold all that the residuals say of φ.
 
@@ -358,5 +370,24 @@ class _FirstOrderProfile(_Profile):
         squares = (unlike * growth + alike / growth) / 4 + ends
         return squares, -self.density.parts * pairs * xp.log(xp.cosh(u[0]))
 
-    def burg(self) -> Array:
-        return _burg_step(*self.values[:2])[None]
+    def minimum(self, last: Array, box: Bounds) -> tuple[Array, Array]:
+        """The root of the slope in u, of which there is only one."""
+        alike, unlike, _, pairs = self.values
+
+        def narrow(search: _Search) -> _Search:
+            u = search.bracket.trial
+            growth, squares = xp.exp(2 * u), self.sums(u[None])[0]
+            variance = self.factor(squares) ** 2
+            slope = (unlike * growth - alike / growth) / (4 * variance)
+            slope = slope - self.density.parts * pairs * xp.tanh(u)
+            bracket = search.bracket.after(slope, search.reach)
+            is_root = xp.abs(slope) <= 32 * epsilon(u) * (self.count + squares / variance)
+            is_beyond = (bracket.low >= box.upper[0]) | (bracket.high <= box.lower[0])
+            return _Search(
+                bracket, xp.minimum(4 * search.reach, 2), is_root | is_beyond, search.steps + 1
+            )
+
+        start = box.project(_burg_step(alike, unlike)[None])[0]
+        first = _Search(Bracket.around(start), xp.full_like(start, 0.01), FALSE, integer(0))
+        end = while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), narrow, first)
+        return box.project(end.bracket.last[None]), end.done

@@ -7,7 +7,8 @@ A `Noise` is what the user writes. Bound to the data it becomes a `Density`, whi
   `constrained` to turn θ into a vector and back;
 - if it is not Gaussian at a fixed θ, `working`, the least-squares problem that stands in for it.
 
-Every other method has a default that follows from those.
+Every other method has a default that follows from those. The rest of the library never sees which
+density it has: it asks the `Likelihood` (likelihood.py), which joins those of all the datasets.
 """
 
 import abc
@@ -52,6 +53,8 @@ class Properties(NamedTuple):
     has_newton_steps: bool = False
     # Its curvature is all at a kink, so a Hessian does not tell the width of a minimum.
     has_kinks: bool = False
+    # One unknown variance is kept out of θ and the metrics, so that `value` is a sum of squares.
+    has_dispersion: bool = False
 
 
 class Density(Node):
@@ -114,6 +117,10 @@ class Density(Node):
         endless = xp.full_like(self.unconstrained(self.first_theta()), np.inf)
         return Bounds(-endless, endless)
 
+    def dispersion(self, value: Array) -> Array:
+        """The best variance of the whitened residuals, if that is kept out of θ."""
+        return xp.ones_like(value)
+
     def at_floor(self, residual: Arrays, theta: PyTree) -> Array:
         """Whether only a safeguard keeps the likelihood finite."""
         return FALSE
@@ -152,7 +159,7 @@ class Density(Node):
         """Which predictions lie on the edge of those that are possible, if there is one."""
         return None
 
-    def limited_information(self, residual: Arrays, theta: PyTree) -> list[Metric] | None:
+    def limited_information(self, residual: Arrays, for_interval: bool) -> list[Metric] | None:
         """If `information` is unbounded near that edge, what the data can really tell there."""
         return None
 
@@ -200,20 +207,6 @@ class Density(Node):
     def parts(self) -> int:
         return self.datasets[0].parts
 
-    # Former names.
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.properties.is_constant or self.properties.estimates_variance
-
-    @property
-    def estimates_variance(self) -> bool:
-        return self.properties.estimates_variance
-
-    def parameter_count(self) -> Any:
-        limits = self.limits()
-        return xp.sum(limits.lower < limits.upper)
-
 
 class Binding(NamedTuple):
     """The data that one noise model describes."""
@@ -221,6 +214,13 @@ class Binding(NamedTuple):
     datasets: list[Dataset]
     outline: PyTree  # the part of y that they form
     series: Array | None  # the fit's own group for each row, if it has any
+
+
+class Known(NamedTuple):
+    """What the user gave of Gaussian noise, if anything."""
+
+    sigma: PyTree = None  # of each point
+    cov: PyTree = None  # along the last axis
 
 
 class Noise(eqx.Module):
@@ -298,14 +298,24 @@ class Noise(eqx.Module):
         """What `fit.noise` should be, given the estimate of θ."""
         return self
 
-    @property
-    def is_serial(self) -> bool:
-        """Whether it correlates different rows of y."""
-        return False
+    # For the built-in models.
 
     def _bind(self, data: Binding) -> Density | None:
-        """A built-in model's own density."""
+        """Its density for these data. None has one made from the methods above."""
         return None
+
+    @property
+    def _has_one_unknown_level(self) -> bool:
+        """Whether it asks for ordinary least squares."""
+        return False
+
+    @property
+    def _couples_points(self) -> bool:
+        return False
+
+    def _known_covariance(self, dataset: Dataset) -> Known:
+        """For a model that adjusts the data, and so does its own whitening."""
+        return Known()
 
 
 def per_group(value: Any, shape: tuple[int, ...], name: str, dtype: Any) -> Array:

@@ -27,7 +27,15 @@ from varpro_jax._linalg.dense import (
     sum_of_squares,
 )
 from varpro_jax._linalg.factorizations import inverse, inverse_cholesky
-from varpro_jax._noise.base import HALF_LOG_TWO_PI, Binding, Density, Noise, Properties, Working
+from varpro_jax._noise.base import (
+    HALF_LOG_TWO_PI,
+    Binding,
+    Density,
+    Known,
+    Noise,
+    Properties,
+    Working,
+)
 
 
 def _pivots(matrix: Array) -> Array:
@@ -178,6 +186,13 @@ class Correlated(Noise):
     def __check_init__(self) -> None:
         if self.subset is not None and not isinstance(self.subset, numbers.Integral):
             raise TypeError(f"subset must be a number of rows, got {self.subset!r}.")
+
+    @property
+    def _couples_points(self) -> bool:
+        return True
+
+    def _known_covariance(self, dataset: Dataset) -> Known:
+        return Known(cov=self.cov)
 
     def _bind(self, data: Binding) -> Density:
         datasets = data.datasets

@@ -135,16 +135,39 @@ class CustomDensity(Density):
         width = frozen(1 / joined([metric.weights for metric in at_zero]))
         peak = frozen(self.each(zero, theta.values))
 
-        def add(sums: Array, node: Array) -> tuple[Array, None]:
+        def add(sums: tuple[Array, Array], node: Array) -> tuple[Any, None]:
             r = zero + width * xp.sinh(node)
             mass = xp.exp(peak - self.each(r, theta.values)) * xp.cosh(node)
             mass = xp.nan_to_num(mass) * xp.abs(xp.sinh(node)) ** (self.parts - 1)
-            return sums + xp.stack([mass, xp.where(mass > 0, mass * integrand(r), 0)]), None
+            return (sums[0] + mass, sums[1] + xp.where(mass > 0, mass * integrand(r), 0)), None
 
-        sums, _ = jax.lax.scan(
-            add, xp.zeros((2, *zero.shape), self.dtype), xp.asarray(NODES, self.dtype)
-        )
-        return sums[1] / sums[0]
+        start = xp.zeros_like(peak), xp.zeros_like(integrand(zero))
+        (mass, total), _ = jax.lax.scan(add, start, xp.asarray(NODES, self.dtype))
+        return total / mass
+
+    def coupling(self, residual: Arrays, theta: _Theta) -> tuple[Arrays, Array] | None:
+        """A skewed density has some. Circular complex noise has none."""
+        if theta.values.size == 0 or self.parts == 2:
+            return None
+        return self._coupling(residual, theta)
+
+    def _score_products(self, residual: Arrays, theta: _Theta) -> Array:
+        """The expectation of `products` at each point."""
+
+        def integrand(r: Array) -> Array:
+            by_theta = jax.jacfwd(lambda values: self.each(r, values))(theta.values)
+            return products(-self._score(theta.values)(r), by_theta)
+
+        return self._integrals(residual, theta, integrand)
+
+    @kernel
+    def _coupling(self, residual: Arrays, theta: _Theta) -> tuple[Arrays, Array]:
+        expected = xp.where(self._present(), self._score_products(residual, theta), 0)
+        own = expected[1:].reshape(*2 * theta.values.shape, -1).sum(axis=-1)
+        return jax.vmap(self._split)(expected[0]), own
+
+    def _present(self) -> Array:
+        return joined([xp.broadcast_to(d.present, d.y.shape) for d in self.datasets])
 
     @kernel
     def information(self, residual: Arrays, theta: _Theta) -> list[Metric]:
@@ -165,6 +188,12 @@ class CustomDensity(Density):
 
 def joined(arrays: list[Any]) -> Array:
     return arrays[0] if len(arrays) == 1 else xp.concatenate([array.ravel() for array in arrays])
+
+
+def products(by_mean: Array, by_theta: Array) -> Array:
+    """Of the scores in the prediction and the k entries of θ with the latter: (1 + k, k, ...)."""
+    by_theta = xp.moveaxis(by_theta, -1, 0)
+    return xp.concatenate([by_mean[None], by_theta])[:, None] * by_theta
 
 
 class _AtResidual(Node):

@@ -18,7 +18,7 @@ from varpro_jax._jax.namespace import TRUE, frozen, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import epsilon, positive_or
 from varpro_jax._noise.base import Noise, Properties, Working
-from varpro_jax._noise.custom import NODES, CustomDensity, joined
+from varpro_jax._noise.custom import NODES, CustomDensity, joined, products
 
 _HALF_STEP = float(NODES[1] - NODES[0]) / 2
 
@@ -69,8 +69,7 @@ class DependentDensity(CustomDensity):
 
     def points(self, residual: Arrays) -> Array:
         """The predictions, with the harmless value at deleted points."""
-        present = joined([xp.broadcast_to(d.present, d.y.shape) for d in self.datasets])
-        return xp.where(present, joined(self.predictions(residual)), self._data())
+        return xp.where(self._present(), joined(self.predictions(residual)), self._data())
 
     def at(self, mean: Array, values: Array) -> Array:
         return self.each((self._data(), mean), values)
@@ -146,21 +145,12 @@ class DependentDensity(CustomDensity):
         expected = self._expected(residual, theta, squared_score)
         return [Metric(weights) for weights in self._split(jnp.sqrt(expected))]
 
-    def coupling(self, residual: Arrays, theta: Any) -> tuple[Arrays, Array] | None:
-        return self._coupling(residual, theta) if theta.values.size else None
+    def _score_products(self, residual: Arrays, theta: Any) -> Array:
+        def integrand(y: Array, mean: Array) -> Array:
+            by_theta = jax.jacfwd(lambda values: self.each((y, mean), values))(theta.values)
+            return products(self._mean_score(y, mean, theta.values), by_theta)
 
-    @kernel
-    def _coupling(self, residual: Arrays, theta: Any) -> tuple[Arrays, Array]:
-        def products(y: Array, mean: Array) -> Array:
-            scores = jax.jacfwd(lambda v: self.each((y, mean), v))(theta.values)
-            scores = jnp.moveaxis(scores, -1, 0)
-            both = jnp.concatenate([self._mean_score(y, mean, theta.values)[None], scores])
-            return both[:, None] * scores
-
-        present = joined([jnp.broadcast_to(d.present, d.y.shape) for d in self.datasets])
-        expected = jnp.where(present, self._expected(residual, theta, products), 0)
-        own = expected[1:].reshape(*2 * theta.values.shape, -1).sum(axis=-1)
-        return jax.vmap(self._split)(expected[0]), own
+        return self._expected(residual, theta, integrand)
 
     @kernel
     def half_widths(self, residual: Arrays, theta: Any, level: Array, normal: Array) -> Arrays:

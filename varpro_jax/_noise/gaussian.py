@@ -6,14 +6,22 @@ from typing import Any
 import equinox as eqx
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric, weigh
+from varpro_jax._data import Arrays, Dataset, Groups, Metric, weigh
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, as_floats
 from varpro_jax._jax.namespace import FALSE, xp
 from varpro_jax._jax.trees import as_function
 from varpro_jax._labels import as_labels, count_groups
 from varpro_jax._linalg.dense import abs_squared, epsilon, power_of_two, sum_of_squares
-from varpro_jax._noise.base import HALF_LOG_TWO_PI, Binding, Density, Noise, Properties
+from varpro_jax._noise.base import (
+    HALF_LOG_TWO_PI,
+    Binding,
+    Density,
+    Known,
+    Noise,
+    Properties,
+    per_group,
+)
 from varpro_jax._noise.correlated import KnownCovariance, KnownOperator
 from varpro_jax._noise.scaled import ScaledDensity, groups_of
 
@@ -69,6 +77,17 @@ class Gaussian(Noise):
     @property
     def _has_one_unknown_level(self) -> bool:
         return all(option is None for option in (self.sigma, self.cov, self.groups, self.whiten))
+
+    @property
+    def _couples_points(self) -> bool:
+        return self.cov is not None or self.whiten is not None
+
+    def _known_covariance(self, dataset: Dataset) -> Known:
+        if self.sigma is None or self.groups is None:
+            return Known(self.sigma, self.cov)
+        groups = Groups.of(self.groups, self.num_groups, dataset.y, [dataset])
+        sigma = per_group(self.sigma, groups.shape, "sigma", dataset.y.dtype)
+        return Known(sigma=groups.spread(sigma)[0])
 
     def _bind(self, data: Binding) -> Density:
         if self.whiten is not None:
@@ -149,7 +168,7 @@ class OneLevel(Density):
     """One unknown σ for all the data. The likelihood then falls as the RSS grows, whatever σ is.
 
     So `value` is half the RSS, in a unit that keeps it in range, and not a logarithm, which would
-    have no minimum for exact data. `profiled` turns it into the negative log-likelihood.
+    have no minimum for exact data. `Likelihood.log_form` turns it into −log L.
     """
 
     unit: Array
@@ -163,7 +182,7 @@ class OneLevel(Density):
 
     @property
     def properties(self) -> Properties:
-        return Properties(is_constant=True, estimates_variance=True)
+        return Properties(is_constant=True, estimates_variance=True, has_dispersion=True)
 
     def first_metrics(self) -> list[Metric]:
         return [Metric(level=1 / self.unit) for _ in self.datasets]
@@ -177,24 +196,18 @@ class OneLevel(Density):
     def deviance(self, residual: Arrays, theta: None) -> Array:
         return sum_of_squares(residual)
 
-    def variance(self, value: Array) -> Array:
+    def dispersion(self, value: Array) -> Array:
         """The estimate of (σ / unit)², kept above zero by far less than rounding error."""
         return 2 * value / self.count + (epsilon(value) / 16) ** 2
-
-    def profiled(self, value: Array) -> Array:
-        return 0.5 * self.count * xp.log(self.variance(value))
 
     def constant(self) -> Array:
         return self.count * (xp.log(self.unit) + HALF_LOG_TWO_PI + 0.5)
 
     def reported(self, residual: Arrays, theta: None) -> Gaussian:
-        return Gaussian(self.unit * xp.sqrt(self.variance(self.value(residual, None))))
+        return Gaussian(self.unit * xp.sqrt(self.dispersion(self.value(residual, None))))
 
     def half_widths(self, residual: Arrays, theta: None, level: Array, normal: Array) -> Arrays:
         return [normal * self.reported(residual, None).sigma] * len(residual)
 
     def errors(self, residual: Arrays, theta: None) -> dict[str, Array]:
         return {"sigma": self.reported(residual, None).sigma / xp.sqrt(2 * self.count)}
-
-    def parameter_count(self) -> int:
-        return 1

@@ -15,7 +15,7 @@ from varpro_jax._jax.trees import Node, static
 from varpro_jax._noise.base import Binding, Density, Noise, Working
 from varpro_jax._noise.custom import CustomDensity
 from varpro_jax._noise.dependent import DependentDensity
-from varpro_jax._noise.gaussian import Gaussian, OneLevel
+from varpro_jax._noise.gaussian import OneLevel
 from varpro_jax._optimize.constraints import Bounds
 
 
@@ -63,7 +63,7 @@ class Likelihood(Node):
                 "noise must be a noise model such as vp.Gaussian(), or a list or dict of them "
                 "that matches y. Known errors go in vp.Gaussian(sigma)."
             )
-        if profiled and isinstance(noise, Gaussian) and noise._has_one_unknown_level:
+        if profiled and is_noise(noise) and noise._has_one_unknown_level:
             return cls([OneLevel.of(datasets)], noise_structure)
         outline = structure.unflatten(dataset.y for dataset in datasets)
         if isinstance(noise, list | tuple) and isinstance(outline, list | tuple):
@@ -86,39 +86,25 @@ class Likelihood(Node):
     def datasets(self) -> list[Dataset]:
         return [dataset for density in self.densities for dataset in density.datasets]
 
-    # One unknown level.
-
-    @property
-    def one_level(self) -> OneLevel | None:
-        return self.densities[0] if isinstance(self.densities[0], OneLevel) else None
+    # A density with a dispersion is the only one, so the first answers for all.
 
     @property
     def has_dispersion(self) -> bool:
-        """Whether the metrics leave an unknown variance, so that `value` is a sum of squares."""
-        return self.one_level is not None
+        return self.densities[0].properties.has_dispersion
 
     @property
     def unit(self) -> Any:
-        """What residuals are divided by in that sum, to keep it in range; otherwise 1."""
-        return 1.0 if self.one_level is None else self.one_level.unit
+        """What residuals are divided by in a sum of squares, to keep it in range; otherwise 1."""
+        return 1 / self.densities[0].first_metrics()[0].level if self.has_dispersion else 1.0
 
     def dispersion(self, value: Array) -> Array:
-        """The best variance of the whitened residuals, which is 1 / the slope of `log_form`."""
-        return xp.ones_like(value) if self.one_level is None else self.one_level.variance(value)
+        return self.densities[0].dispersion(value)
 
     def log_form(self, value: Array) -> Array:
-        """−log L − `constant()`, from `value`."""
-        return value if self.one_level is None else self.one_level.profiled(value)
-
-    def unprofiled(
-        self, residual: Arrays, theta: list[PyTree]
-    ) -> tuple["Likelihood", list[PyTree]]:
-        """The same likelihood and estimates, with every unknown parameter in θ."""
-        if self.one_level is None:
-            return self, theta
-        density = _density(Gaussian(), Binding(self.datasets, None, None))
-        likelihood = Likelihood([density], self.structure)
-        return likelihood, likelihood.follow(residual, likelihood.first_theta())
+        """−log L − `constant()`, from `value`. Its slope is 1 / `dispersion`."""
+        if not self.has_dispersion:
+            return value
+        return 0.5 * self.count() * xp.log(self.dispersion(value))
 
     # The properties of the densities, for them all.
 
@@ -129,6 +115,12 @@ class Likelihood(Node):
     @property
     def estimates_variance(self) -> bool:
         return all(density.properties.estimates_variance for density in self.densities)
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether the weights of least squares depend on the residual only through θ."""
+        each = [density.properties for density in self.densities]
+        return all(own.is_constant or own.estimates_variance for own in each)
 
     @property
     def depends_on_prediction(self) -> bool:
@@ -249,9 +241,11 @@ class Likelihood(Node):
     def information(self, residual: Arrays, theta: list[PyTree]) -> list[Metric]:
         return self._weighted(self.each(lambda d, r, t: d.information(r, t), residual, theta))
 
-    def limited_information(self, residual: Arrays, theta: list[PyTree]) -> list[Metric] | None:
+    def limited_information(
+        self, residual: Arrays, theta: list[PyTree], for_interval: bool
+    ) -> list[Metric] | None:
         """The same, with each density's limit near its edge. None if there is no such limit."""
-        limited = self.each(lambda d, r, t: d.limited_information(r, t), residual, theta)
+        limited = self.each(lambda d, r, _: d.limited_information(r, for_interval), residual, theta)
         if not any(limited):
             return None
         expected = self.each(lambda d, r, t: d.information(r, t), residual, theta)

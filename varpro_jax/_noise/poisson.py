@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._data import Arrays, Metric
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.namespace import frozen, repeat, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.dense import epsilon
 from varpro_jax._noise.base import HALF_LOG_TWO_PI, Binding, Density, Noise, Properties, Working
@@ -38,10 +38,10 @@ class Poisson(Noise):
     below 1e-292 (1e-31 in float32), the model cannot explain that count, and `fit.noise_at_floor`
     is set.
 
-    Errors come from the Fisher information 1 / μ. Where a background is so low that its emptiest
-    m bins expect under two counts in all, μ counts as about 1 / m there, since they cannot tell it
-    from that. The bootstrap draws new counts. A weight is an exposure: the counts are weight · y,
-    with mean weight · μ. So a zero weight deletes a point.
+    Errors come from the Fisher information 1 / μ. Where a background rests on less than one count,
+    they are formed as if it had one more; where it rests on under 30, `fit.interval()` adds two.
+    The bootstrap draws new counts. A weight is an exposure: the counts are weight · y, with mean
+    weight · μ. So a zero weight deletes a point.
 
     >>> fit = vp.fit(lambda rate, _: jnp.full(4, rate), 1.0, [0, 3, 1, 0], noise=vp.Poisson())
     >>> round(float(fit.x), 4), round(float(fit.stderr().x), 4)
@@ -64,7 +64,7 @@ class Poisson(Noise):
 def _saturated_cost(y: Array) -> Array:
     """y − y log y + log y!, by Stirling's series for z = y + 9.
 
-    Taken as it stands, it cancels for large counts, and `gammaln` alone takes twice as long.
+    Taken as it stands, it cancels for large counts.
     """
     z, is_positive = y + 9, y > np.finfo(y.dtype).tiny ** 0.5
     inverse, series, shift = 1 / z, xp.zeros_like(z), xp.ones_like(z)
@@ -175,12 +175,21 @@ class _Density(Density):
         return [bins.score() for bins in self._bins(residual)]
 
     def information(self, residual: Arrays, theta: None) -> list[Metric]:
-        least = epsilon(self.dtype) ** 0.6
-        return [Metric(1 / xp.sqrt(xp.maximum(bins.mean, least))) for bins in self._bins(residual)]
+        least = _least_variance(self.dtype)
+        return [Metric(1 / xp.sqrt(xp.maximum(mean, least))) for mean in self.predictions(residual)]
 
-    def limited_information(self, residual: Arrays, theta: None) -> list[Metric]:
-        pairs = zip(self.datasets, self.predictions(residual), strict=True)
-        return [Metric(1 / xp.sqrt(xp.maximum(mean, _resolution(d, mean)))) for d, mean in pairs]
+    def limited_information(self, residual: Arrays, for_interval: bool) -> list[Metric]:
+        """As if the emptiest bins expected another count, if they expect less than one.
+
+        An interval of ±1.96 √k misses the mean of k counts more than a tenth of the time when it
+        is small, as a low count also gets a small error. Agresti and Coull's remedy adds two.
+        """
+        added, few = (2, 30) if for_interval else (1, 0.9)
+        metrics = []
+        for dataset, mean in zip(self.datasets, self.predictions(residual), strict=True):
+            level = _filled_level(frozen(xp.where(dataset.present, mean, np.inf)), added, few)
+            metrics.append(Metric(1 / xp.sqrt(xp.maximum(mean, level))))
+        return metrics
 
     def deviations_at(self, prediction: Arrays) -> Arrays | None:
         if any(dataset.weights is not None for dataset in self.datasets):
@@ -211,15 +220,24 @@ class _Density(Density):
             yield Check(dataset.y < 0, message, dataset.name)
 
 
-def _resolution(dataset: Dataset, mean: Array) -> Array:
-    """The least mean that the emptiest bins can tell from zero, as a power of two up to 1.
+def _least_variance(dtype: Any) -> float:
+    """A mean of zero would have infinite information, and drown that of all the other bins."""
+    return epsilon(dtype) ** 0.6
 
-    It is the highest level at which the bins below it would expect at most two counts in all.
-    """
-    levels = 0.5 ** np.arange(mean.size.bit_length() + 1, dtype=mean.dtype)
-    means = xp.where(dataset.present, frozen(mean), 1).reshape(1, -1)
-    below = xp.sum(means < levels[:, None], axis=1, dtype=mean.dtype)
-    return xp.max(xp.where(levels * below <= 2, levels, 0))
+
+def _filled_level(mean: Array, added: float, few: float) -> Array:
+    """The level to which `added` counts would fill the emptiest bins, if those expect `few`."""
+    mean = xp.maximum(mean, 0)
+
+    def lower(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # Newton's method on a convex function, from above.
+        is_below = mean <= state[0]
+        expected = xp.sum(xp.where(is_below, mean, 0))
+        return (added + expected) / xp.maximum(xp.sum(is_below, dtype=mean.dtype), 1), expected
+
+    lowest = xp.min(mean)
+    level, expected = repeat(8, lower, (lowest + added, lowest))
+    return xp.where(expected < few, level, _least_variance(mean.dtype))
 
 
 @kernel

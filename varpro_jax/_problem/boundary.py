@@ -20,12 +20,16 @@ _LEAST_SHARE = 0.2
 
 
 def information(
-    solver: NuisanceSolver, features: Features, theta: Nuisance, jacobian: Features | None
+    solver: NuisanceSolver,
+    features: Features,
+    theta: Nuisance,
+    jacobian: Features | None,
+    for_interval: bool,
 ) -> list[Metric]:
-    """The metrics for standard errors. Without a Jacobian, the limit always applies."""
+    """The metrics for standard errors or intervals. Without a Jacobian, any limit applies."""
     residual = solver.residual(features, theta.coef)
     expected = solver.likelihood.information(residual, theta.noise)
-    limited = solver.likelihood.limited_information(residual, theta.noise)
+    limited = solver.likelihood.limited_information(residual, theta.noise, for_interval)
     if limited is None or jacobian is None:
         return limited or expected
     share = _shiftable_share(*frozen((solver, features, theta, jacobian, expected, limited)))

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._data import Dataset, Groups
+from varpro_jax._data import Dataset
+from varpro_jax._jax.checked import checked_trace
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, as_floats, require_broadcast, require_callable
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import frozen, map_rows, select, xp
-from varpro_jax._jax.program import trace_with
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import as_function
 from varpro_jax._labels import codes_of
@@ -23,8 +23,7 @@ from varpro_jax._linalg.dense import as_real_vector, epsilon, power_of_two, sum_
 from varpro_jax._models.base import Features, Fittable, Model
 from varpro_jax._models.implicit import Row, covariance_root
 from varpro_jax._models.plain import NoCoefficients
-from varpro_jax._noise.base import Noise, per_group
-from varpro_jax._noise.correlated import Correlated
+from varpro_jax._noise.base import Noise
 from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood, depends_on_prediction
 from varpro_jax._optimize.loop import Task
@@ -187,39 +186,29 @@ def _covariance_roots(cov: Array) -> Array:
 def _roots(noise: Noise, dataset: Dataset) -> Array | None:
     """The standard deviation of each coordinate, or the root of each row's covariance, if known."""
     shape, dtype = dataset.y.shape, dataset.y.dtype
-    if isinstance(noise, Gaussian | Correlated) and noise.cov is not None:
-        cov, allowed = xp.asarray(noise.cov, dtype), (2 * shape[-1:], shape + shape[-1:])
+    sigma, cov = noise._known_covariance(dataset)
+    if cov is not None:
+        cov, allowed = xp.asarray(cov, dtype), (2 * shape[-1:], shape + shape[-1:])
         if cov.shape not in allowed:
             raise ValueError(f"cov must have shape {allowed[0]} or {allowed[1]}, got {cov.shape}.")
         return xp.broadcast_to(_covariance_roots(cov), allowed[1])
-    if not isinstance(noise, Gaussian) or noise.sigma is None:
+    if sigma is None:
         return None
-    if noise.groups is not None:
-        groups = Groups.of(noise.groups, noise.num_groups, dataset.y, [dataset])
-        return xp.broadcast_to(
-            groups.spread(per_group(noise.sigma, groups.shape, "sigma", dtype))[0], shape
-        )
-    sigma = xp.asarray(noise.sigma, dtype)
-    return xp.broadcast_to(require_broadcast(sigma, shape, "sigma", "y"), shape)
+    return xp.broadcast_to(require_broadcast(xp.asarray(sigma, dtype), shape, "sigma", "y"), shape)
 
 
-def _require_row_noise(noise: Noise, rows: int, relations: int) -> None:
+def _require_row_noise(noise: Noise, rows: int) -> None:
     """Noise that is to be estimated can describe only each row's distance from the surface."""
     advice = "Give vp.Gaussian its sigma or cov, or set the relative precisions with weights."
-    if isinstance(noise, Correlated) or getattr(noise, "whiten", None) is not None:
+    if noise._couples_points:
         raise ValueError(
-            f"vp.Implicit needs the covariance of each row as a known matrix. {advice}"
+            "vp.Implicit needs the covariance of each row as a known matrix, and takes serial "
+            f"noise only as a known cov, with coupled=True. {advice}"
         )
-    if noise.is_serial:
-        raise ValueError("vp.Implicit takes serial noise only as a known cov, with coupled=True.")
     if depends_on_prediction(noise):
         raise ValueError(
             f"{type(noise).__name__} noise depends on a prediction of y, which vp.Implicit does "
             f"not make. {advice}"
-        )
-    if relations > 1 and not isinstance(noise, Gaussian):
-        raise ValueError(
-            f"vp.Implicit takes {type(noise).__name__} noise only with one relation in each row."
         )
     groups = codes_of(getattr(noise, "groups", None))
     if groups is not None and np.shape(groups) != (rows, 1):
@@ -267,7 +256,9 @@ def _implicit_problem(model: Implicit, setting: Setting) -> ImplicitProblem:
         values = jax.tree.map(xp.asarray, as_floats(f(coordinates.unflatten(z), row, args)))
         return as_real_vector(values).astype(dtype)
 
-    traced = trace_with(relation, (model.f, coordinates, setting.args), coordinates.unit, y[0])
+    given = model.f, coordinates, setting.args
+    z = coordinates.unit if setting.start is None else setting.start
+    traced = checked_trace(relation, given, z, y[0]).with_first(given)
     relations = traced.code.shapes.size
     if not 0 < relations <= y[0].size:
         raise ValueError(
@@ -275,7 +266,7 @@ def _implicit_problem(model: Implicit, setting: Setting) -> ImplicitProblem:
             f"{relations}."
         )
     if known is None:
-        _require_row_noise(noise, len(y), relations)
+        _require_row_noise(noise, len(y))
 
     deviations = frozen(Row(traced, coordinates.unit, y, roots)).deviations
     noisy = (deviations != 0) & (y != 0)
@@ -287,6 +278,10 @@ def _implicit_problem(model: Implicit, setting: Setting) -> ImplicitProblem:
     likelihood = Likelihood.of(
         noise if known is None else Gaussian(1.0), targets.datasets, targets.structure
     )
+    if relations > 1 and not likelihood.is_gaussian:  # only the length of such a distance is smooth
+        raise ValueError(
+            f"vp.Implicit takes {type(noise).__name__} noise only with one relation in each row."
+        )
     return ImplicitProblem(
         coordinates,
         Distances(traced, y, roots, size, relations),

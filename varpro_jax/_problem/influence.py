@@ -123,7 +123,7 @@ def influence(problem: Any, x: Array, theta: Nuisance, free: Array) -> Influence
     by_penalty, by_prior = matmul(residual, of_penalty), -matmul(distance, of_prior)
     parameters = at.coef_parameters + sum_of_squares(of_data)
     prior_gram = matmul(of_prior.T, of_prior)
-    if isinstance(problem.prior, PenaltyPrior):
+    if problem.penalizes_x:
         rank = rank_of(frozen(matmul(prior, prior.T)) * free * free[:, None])
         return Influence(
             parameters,
@@ -192,7 +192,7 @@ def influence_by_probes(problem: Any, x: Array, theta: Nuisance, free: Array) ->
     keys = jax.random.split(jax.random.key(0), _PROBES)
     leverage, shrinkage = map(jnp.mean, jax.lax.map(probe, keys))
     penalized = leverage
-    if isinstance(problem.prior, PenaltyPrior):
+    if problem.penalizes_x:
         penalized = leverage - _nullity(frozen(problem.prior), free, x)
         # Where little but the null space is left, that difference is all noise, and equals −dτ.
         penalized = jnp.where((shrinkage < 0.3) & (penalized < 3), shrinkage, penalized)

@@ -11,20 +11,21 @@ from varpro_jax._jax.checks import Check
 from varpro_jax._jax.memory import fits_in_memory
 from varpro_jax._jax.namespace import frozen, xp
 from varpro_jax._jax.program import trace_with
-from varpro_jax._jax.trees import Node, static
+from varpro_jax._jax.trees import static
 from varpro_jax._linalg.coordinates import Coordinates
-from varpro_jax._linalg.dense import columns_of, epsilon, matmul, norm, sum_of_squares
+from varpro_jax._linalg.dense import columns_of, epsilon, matmul, norm
 from varpro_jax._models.coefficients import Restrictions
 from varpro_jax._models.penalty import Penalty
 from varpro_jax._noise.likelihood import Likelihood
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.problem import Linearization
+from varpro_jax._problem.prior import Quadratic
 
 # Beyond this many, forming and factoring a matrix costs more than conjugate gradients usually does.
 MOST_DENSE = 2000
 
 
-class PenaltyPrior(Node):
+class PenaltyPrior(Quadratic):
     """½ weight · xᵀMx in the units of the misfit. For M = BᵀB, a call gives √weight Bx."""
 
     coordinates: Coordinates
@@ -90,16 +91,22 @@ class PenaltyPrior(Node):
         return self.weight * scale * matmul(matmul(self.root, scale * z), self.root)
 
     def cost(self, z: Array) -> Array:
-        if self.operator is None:
-            return 0.5 * sum_of_squares(self(z))
-        return 0.5 * matmul(z, self.product(z))
+        return super().cost(z) if self.has_rows else 0.5 * matmul(z, self.product(z))
 
     def rounding(self, z: Array) -> Array:
         """The error in the cost, whose terms cancel where x is near the null space of M."""
         sizes = xp.abs(self.product(z * xp.sign(irregular(z))))
-        if self.operator is None:
+        if self.has_rows:
             return 4 * epsilon(z) * xp.sqrt(matmul(xp.abs(z), sizes) * self.cost(z))
         return 4 * epsilon(z) * norm(z * sizes)
+
+    @property
+    def has_rows(self) -> bool:
+        return self.operator is None
+
+    @property
+    def is_penalty(self) -> bool:
+        return True
 
     @property
     def size(self) -> int:

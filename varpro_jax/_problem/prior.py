@@ -1,5 +1,6 @@
-"""A Gaussian prior on x."""
+"""What a fit asks of a quadratic cost on x, and the Gaussian prior, which is one."""
 
+import abc
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -48,7 +49,40 @@ class Prior(eqx.Module):
             require_callable(self.whiten, "whiten", "whiten(x)")
 
 
-class PriorDistance(Node):
+class Quadratic(Node):
+    """A cost ½‖ρ(z)‖² on the solver's coordinates, for an affine ρ."""
+
+    @abc.abstractmethod
+    def __call__(self, z: Array) -> Array:
+        """ρ(z), if it `has_rows`."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The length of ρ."""
+
+    @abc.abstractmethod
+    def checks(self) -> Iterator[Check]: ...
+
+    def cost(self, z: Array) -> Array:
+        return 0.5 * sum_of_squares(self(z))
+
+    def rounding(self, z: Array) -> Any:
+        """The error in the cost, beyond that of any sum of squares."""
+        return 0.0
+
+    @property
+    def has_rows(self) -> bool:
+        """False if only products with its Hessian are known."""
+        return True
+
+    @property
+    def is_penalty(self) -> bool:
+        """Whether it is the fit's `vp.Penalty`, which otherwise can only be on the coefficients."""
+        return False
+
+
+class PriorDistance(Quadratic):
     """The map from solver coordinates to the real vector W (x − mean)."""
 
     coordinates: Coordinates
@@ -58,7 +92,6 @@ class PriorDistance(Node):
     whiten: Bound | None
 
     is_relative = False
-    operator = None
 
     @classmethod
     def of(cls, prior: Prior, coordinates: Coordinates) -> "PriorDistance":
@@ -89,9 +122,6 @@ class PriorDistance(Node):
             return offset / self.sigma
         assert self.cov is not None
         return matmul(inverse_cholesky(self.cov), offset)
-
-    def cost(self, z: Array) -> Array:
-        return 0.5 * sum_of_squares(self(z))
 
     @property
     def size(self) -> int:

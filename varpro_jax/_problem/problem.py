@@ -17,7 +17,7 @@ from varpro_jax._data import weigh
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import fits_in_memory
-from varpro_jax._jax.namespace import frozen, xp
+from varpro_jax._jax.namespace import FALSE, choose, cond, frozen, when, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector, epsilon, matmul, sum_of_squares
@@ -26,12 +26,12 @@ from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Point
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
-from varpro_jax._problem.curvature import is_large_projection, point_with_curvature
+from varpro_jax._problem.curvature import GaussNewton, has_spike, is_polishing
 from varpro_jax._problem.forward import in_forward_mode
-from varpro_jax._problem.forward_base import Forward
+from varpro_jax._problem.forward_base import Forward, traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
 from varpro_jax._problem.observations import Observations
-from varpro_jax._problem.penalty_prior import MOST_DENSE, Penalized, PenaltyPrior
+from varpro_jax._problem.penalty_prior import MOST_DENSE, Penalized
 from varpro_jax._reduce import NestedProblem
 
 INFINITE_SLOPE = (
@@ -39,6 +39,7 @@ INFINITE_SLOPE = (
     "parameter in which the model is smooth."
 )
 _LEVENBERG_MARQUARDT = LevenbergMarquardt()
+_LARGE = 2**18  # entries of J, from which forming JᵀJ is most of a step
 
 
 class Theta(NamedTuple):
@@ -59,7 +60,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     forward: Forward
     observations: Observations
     nuisance: NuisanceSolver
-    prior: Any  # None, a `PriorDistance` or a `PenaltyPrior`
+    prior: Any  # a `Quadratic`, or None
 
     @functools.cached_property
     def dense_entries(self) -> int:
@@ -80,19 +81,23 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         return any(dataset.weights is not None for dataset in self.observations.datasets)
 
     @property
+    def penalizes_x(self) -> bool:
+        return self.prior is not None and self.prior.is_penalty
+
+    @property
     def ignores_x(self) -> bool:
-        return getattr(self.forward, "ignores_x", False)
+        return self.forward.ignores_x
 
     @property
     def may_have_kinks(self) -> bool:
-        return getattr(self.forward, "may_have_kinks", False)
+        return self.forward.may_have_kinks
 
     @property
     def slope_precision(self) -> Any:
-        return getattr(self.forward, "slope_precision", super().slope_precision)
+        return self.forward.slope_precision
 
     def within(self, region: Region) -> "FitProblem":
-        if region.is_whole or not hasattr(self.forward, "within"):
+        if region.is_whole:
             return self
         return dataclasses.replace(self, forward=self.forward.within(region))
 
@@ -140,9 +145,9 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         return self.nuisance.first()
 
     def solve_inner(self, x: Array, warm: Nuisance) -> tuple[Nuisance, Array]:
-        steady, x, warm = frozen((self, x, warm))
-        features = steady.masked(steady.forward(x))
-        theta, ok, *_ = steady.nuisance.solve(features, warm)
+        fixed, x, warm = frozen((self, x, warm))
+        features = fixed.masked(fixed.forward(x))
+        theta, ok, *_ = fixed.nuisance.solve(features, warm)
         return theta, ok & self.is_solved(features)
 
     def follow(self, x: Array, theta: Nuisance) -> Nuisance:
@@ -158,7 +163,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     def final_features(self, x: Array, theta: Nuisance, solver: Any = None) -> Features:
         """The features at the end of a solve. On the host, from a kernel that it has used."""
-        if not getattr(self.forward, "is_traced", True):
+        if not self.forward.is_traced:
             return self.forward(x)
         if xp.on_host and isinstance(solver, LevenbergMarquardt):
             return self.forward.with_jacobian(x)[0]
@@ -250,11 +255,11 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         # The value's error has two sources. The whitened residual r is a difference, with an error
         # e from the model's own, so ½‖r‖² has one of about e (‖r‖ + e). The other is the sum's own,
         # which is larger for logarithms than for squares.
-        error = 4 * getattr(self.forward, "precision", epsilon(x)) * projection.magnitude
+        error = 4 * self.forward.precision * projection.magnitude
         length = xp.sqrt(squares if is_quadratic else 2 * size)
         of_sum = (8 if is_quadratic else 64) * epsilon(x) * (xp.abs(value) + size)
         rounding = weight * error * (length + error) + of_sum
-        if isinstance(self.prior, PenaltyPrior):
+        if self.prior is not None:
             rounding = rounding + self.prior.rounding(x)
         point = Point(
             x, value, x, size, rounding, theta, ok & self.is_solved(features), projection.degenerate
@@ -270,9 +275,9 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     @kernel
     def _evaluated(self, x: Array, warm: Nuisance) -> tuple[Point, Features]:
-        features, pull = jax.vjp(self.features, x)
+        features, transpose = jax.vjp(self.features, x)
         point, _, weight = self._point(x, frozen(features), warm)
-        (gradient,) = pull(
+        (gradient,) = transpose(
             jax.grad(lambda f: weight * self.nuisance.misfit(f, point.warm))(features)
         )
         if self.prior is not None:
@@ -281,21 +286,68 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     @property
     def learns_curvature(self) -> bool:
-        return is_large_projection(self)
+        """Whether a step costs so much that learning the Hessian beats forming any more of it."""
+        return self.nuisance.linear.has_basis and self.dense_entries >= _LARGE and self.is_small
 
     def with_curvature(
         self, x: Array, warm: Nuisance, last: Point | None = None, is_slow: Any = False
     ) -> Point:
-        outer_step = None
-        if last is not None and warm.coef and self.nuisance.likelihood.needs_line_search:
-            step = x - last.x
-            outer_step = xp.sqrt(xp.abs(matmul(step, matmul(last.curvature, step))))
-            outer_step = xp.where(xp.isfinite(last.value), outer_step, np.inf)
+        likelihood, is_fused = self.nuisance.likelihood, self._has_large_basis
+        if is_fused:
+            features, jacobian = traced_jacobian(self.forward, x)
+            features = self.masked(features)
+        else:
+            features, jacobian = self.features_and_jacobian(x)
+        point, projection, weight = self._point(x, features, warm, self._outer_step(x, warm, last))
+        if x.size == 0:
+            return point._replace(curvature=xp.zeros((0, 0), x.dtype))
 
-        def solve(features: Features) -> tuple[Point, Projection, Any]:
-            return self._point(x, features, warm, outer_step)
+        # Golub and Pereyra's second term is added once Kaufman's matrix has proved slow. The solver
+        # learns it for a large problem, with the rest of the Hessian.
+        may_be_slow = self.nuisance.linear.has_basis and not self.learns_curvature
+        is_exact = projection.exact or (may_be_slow and is_slow)
 
-        return point_with_curvature(self, x, solve, last, is_slow)
+        def equations(jacobian: Features) -> GaussNewton:
+            found = GaussNewton.of(projection, jacobian, is_exact).times(weight)
+            return found if self.prior is None else found.with_rows(*traced_jacobian(self.prior, x))
+
+        found = equations(jacobian)
+        if is_fused and self.forward.may_need_repair:
+            is_broken = xp.isfinite(point.value) & ~xp.all(xp.isfinite(found.gradient))
+            found = when(is_broken, lambda _: equations(self.features_and_jacobian(x)[1]), found)
+        matrix = found.matrix
+        is_costly = not warm.coef and likelihood.is_gaussian and self.dense_entries >= _LARGE
+        if last is not None and is_costly:  # a million points take 1.3 times as long without this
+            keeps_matrix = is_polishing(x, found.gradient, last)
+            matrix = cond(keeps_matrix, lambda: last.curvature, lambda: equations(jacobian).matrix)
+        absorbs_x = choose(
+            found.is_redundant, lambda: ~has_spike(projection, likelihood.count()), FALSE
+        )
+        return point._replace(gradient=found.gradient, curvature=matrix, absorbs_x=absorbs_x)
+
+    @property
+    def _has_large_basis(self) -> bool:
+        """Whether each column of y has its own basis, and dΦ is too large to store for nothing.
+
+        Kaufman's matrix needs only dΦ c, which XLA forms directly if nothing else reads dΦ. So such
+        a Jacobian is not masked, as the projection's weights do that, and is checked by its
+        gradient. Storing it makes `absorption` 4.3 times slower.
+        """
+        if xp.on_host or not self.nuisance.linear.has_basis:
+            return False
+        entries = sum(own.size for own in jax.tree.leaves(self.forward.shapes) if own.ndim == 3)
+        return entries * self.coordinates.unit.size >= _LARGE
+
+    def _outer_step(self, x: Array, warm: Nuisance, last: Point | None) -> Array | None:
+        """The whitened length of the step to x, if the sweeps may stop early for it.
+
+        Without that, a batch of Poisson fits takes 1.4 times as long, and one under Student's t 15.
+        """
+        if last is None or not (warm.coef and self.nuisance.likelihood.needs_line_search):
+            return None
+        step = x - last.x
+        length = xp.sqrt(xp.abs(matmul(step, matmul(last.curvature, step))))
+        return xp.where(xp.isfinite(last.value), length, np.inf)
 
     def linearize(self, x: Array, warm: Nuisance) -> Linearization:
         features, push = jax.linearize(self.features, x)
@@ -303,7 +355,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         root = xp.sqrt(weight)
         residual = [-root * as_real_vector(projection.residual)]
         pushes = [lambda step: root * as_real_vector(projection.tangent(push(step))[0])]
-        has_rows = self.prior is not None and self.prior.operator is None
+        has_rows = self.prior is not None and self.prior.has_rows
         if has_rows:
             distance, push_prior = jax.linearize(lambda x: self.prior(x), x)
             residual.append(distance)
@@ -323,13 +375,10 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         for dataset, features in zip(
             self.observations.datasets, self.masked(self.forward(x)), strict=True
         ):
-            named = features._asdict() if hasattr(features, "_asdict") else {"model": features}
-            for name, values in named.items():
-                if values is not None:
-                    name = f"{name}(x0, args)" + (dataset.name[1:] if several else "")
-                    yield Check(
-                        ~xp.isfinite(values), "{} is NaN or infinite. Choose another x0.", name
-                    )
+            for path, values in jax.tree.leaves_with_path(features):
+                function = jax.tree_util.keystr(path, simple=True) or "model"
+                name = f"{function}(x0, args)" + (dataset.name[1:] if several else "")
+                yield Check(~xp.isfinite(values), "{} is NaN or infinite. Choose another x0.", name)
 
     def slope_checks(self, x: Array) -> Iterator[Check]:
         """Where a finite model has a slope that differences confirm to be infinite."""

@@ -11,12 +11,13 @@ from jax import Array
 
 from varpro_jax._data import Arrays, Metric, times
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import integer, select, while_loop, xp
+from varpro_jax._jax.namespace import integer, while_loop, xp
 from varpro_jax._linalg.dense import positive_or, sum_of_squares
 from varpro_jax._models.base import Features, LinearPart
 from varpro_jax._noise.likelihood import Likelihood
+from varpro_jax._optimize.bracket import Bracket
 
-_MOST_TRIALS = 60
+_MOST_TRIALS = 80
 _MOST_REWEIGHTINGS = 20
 
 
@@ -32,10 +33,7 @@ class Step(NamedTuple):
 
 
 class _Search(NamedTuple):
-    length: Array
-    short: Array  # the misfit still falls here
-    long: Array  # and rises here, or does not exist
-    long_slope: Array
+    bracket: Bracket  # of the length at which the slope is zero
     done: Array
     trials: Any
 
@@ -71,27 +69,19 @@ def step_length(
         return penalty_slope + length * penalty_bend - gain
 
     def trial(search: _Search) -> _Search:
-        length = search.length
-        slope = slope_of(length, actual_scores(length))
-        done = xp.abs(slope) <= -0.5 * first_slope
-        is_short = slope <= 0  # false where the likelihood does not exist
-        short, long = select(is_short, (length, search.long), (search.short, length))
-        # Beyond an edge the slope is steep and straight, so two points there lead back to it.
-        secant = length - slope * (search.long - length) / (search.long_slope - slope)
-        is_usable = ~is_short & (secant > short) & (secant < long) & (search.trials % 3 != 2)
-        onward = xp.where(is_usable, secant, (short + long) / 2)
-        long_slope = xp.where(is_short, search.long_slope, slope)
-        length = xp.where(done, length, onward)
-        return _Search(length, short, long, long_slope, done, search.trials + 1)
+        length = search.bracket.trial
+        slope = slope_of(length, actual_scores(length))  # NaN where there is no likelihood
+        is_enough = xp.abs(slope) <= -0.5 * first_slope
+        return _Search(search.bracket.after(slope, 0), is_enough, search.trials + 1)
 
     first_slope, scores = slope_of(0, white_residual), actual_scores(1)
-    last_slope, one = slope_of(1, scores), xp.ones_like(first_slope)
+    last_slope = slope_of(1, scores)
     error = xp.sqrt(sum_of_squares(list(map(xp.subtract, scores, expected_scores(1)))))
     is_whole = ~(is_wanted & (first_slope < 0)) | (last_slope <= -0.5 * first_slope)
-    length = xp.where(is_whole, one, 0.5)
-    start = _Search(length, 0 * one, one, last_slope, is_whole, integer(0))
+    bracket = Bracket.above_zero(xp.ones_like(first_slope), first_slope).after(last_slope, 0)
+    start = _Search(bracket, is_whole, integer(0))
     end = while_loop(lambda s: ~s.done & (s.trials < _MOST_TRIALS), trial, start)
-    return xp.where(end.done, end.length, end.short), error
+    return xp.where(end.done, end.bracket.last, end.bracket.low), error
 
 
 class _Reweighting(NamedTuple):

@@ -131,7 +131,7 @@ def at_bound(fitted: Fitted) -> Parameters:
 
 
 def interval(fitted: Fitted, level: Any) -> Interval:
-    posterior = posterior_of(fitted)
+    posterior = posterior_of(fitted, for_interval=True)
     x, coef = posterior.estimates()
     x_errors, coef_errors = posterior.x_errors(), posterior.coef_errors()
 

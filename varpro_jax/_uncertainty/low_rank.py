@@ -68,7 +68,7 @@ class _LowRank(Posterior):
 
         def by_sampling() -> tuple[Array, Array]:
             scale = jnp.sqrt(precision) if prior.is_relative else 1
-            if prior.operator is not None:
+            if not prior.has_rows:
 
                 def product(v: Array) -> Array:
                     return scale**2 * prior.product(v)

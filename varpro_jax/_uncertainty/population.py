@@ -25,9 +25,11 @@ from varpro_jax._uncertainty.responses import Freedom
 from varpro_jax._uncertainty.solution import AtSolution, Directions, Fitted
 
 
-def posterior_of(fitted: Fitted, edge_weight: float | None = None) -> Posterior:
+def posterior_of(
+    fitted: Fitted, edge_weight: float | None = None, for_interval: bool = False
+) -> Posterior:
     kind = RandomPosterior if fitted.solved.theta.has_effects else Posterior
-    return kind(fitted, edge_weight)
+    return kind(fitted, edge_weight, for_interval)
 
 
 def random_effects(fitted: Fitted) -> PyTree:

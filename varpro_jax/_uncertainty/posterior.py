@@ -50,8 +50,10 @@ class Posterior(Linearized):
     the data do not determine: first those of x, and then those of the coefficients alone.
     """
 
-    def __init__(self, fitted: Fitted, edge_weight: float | None = None) -> None:
-        super().__init__(fitted, edge_weight)
+    def __init__(
+        self, fitted: Fitted, edge_weight: float | None = None, for_interval: bool = False
+    ) -> None:
+        super().__init__(fitted, edge_weight, for_interval)
         self.rank_tolerance = rank_tolerance(self.problem)
         # The share of a null direction that counts as more than the Jacobian's noise.
         self.null_tolerance = xp.maximum(epsilon(self.x) ** 0.35, self.rank_tolerance**0.5)

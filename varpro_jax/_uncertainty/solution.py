@@ -134,13 +134,16 @@ class Linearized(AtSolution):
     """The model to first order about the estimates, whitened by the noise's information.
 
     `edge_weight` multiplies the weight of each prediction that is on the edge of the possible.
+    `for_interval` allows for the lopsided likelihood near that edge.
     """
 
-    def __init__(self, fitted: Fitted, edge_weight: float | None = None) -> None:
+    def __init__(
+        self, fitted: Fitted, edge_weight: float | None = None, for_interval: bool = False
+    ) -> None:
         super().__init__(fitted)
         self._require_feasible()
         self.features, self.jacobian, self.feature_change = self._linearized()
-        self.metrics = self._metrics(edge_weight)
+        self.metrics = self._metrics(edge_weight, for_interval)
         self.prediction = self.linear.predict(self.features, self.theta.coef)
         self.project(self.linear)
         # What the information metric lacks of the maximum-likelihood 1/σ².
@@ -162,8 +165,10 @@ class Linearized(AtSolution):
         features, jacobian = self.problem.features_and_jacobian(self.x)
         return features, jacobian, functools.partial(along_rows, jacobian)
 
-    def _metrics(self, edge_weight: float | None) -> list[Metric]:
-        metrics = information(self.problem.nuisance, self.features, self.theta, self.jacobian)
+    def _metrics(self, edge_weight: float | None, for_interval: bool) -> list[Metric]:
+        metrics = information(
+            self.problem.nuisance, self.features, self.theta, self.jacobian, for_interval
+        )
         if edge_weight is None:
             return metrics
 
