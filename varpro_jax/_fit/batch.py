@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from varpro_jax._jax.manual_axes import all_axes
-from varpro_jax._jax.namespace import frozen, select
+from varpro_jax._jax.namespace import frozen, map_rows, select
 from varpro_jax._jax.program import Bound, Program
 from varpro_jax._jax.sums import MOST_FUSED_TERMS
 from varpro_jax._jax.trees import Node, Packed, shapes_of_row, take
@@ -27,7 +27,8 @@ from varpro_jax._problem.problem import FitProblem
 
 Rows = list[Any]  # the leaves that differ between fits, with the fits along axis 0
 
-_BYTES_IN_CACHE = 2**17  # of the data of the fits that step together on a CPU
+# Of the data of the fits that step together on a CPU. A whole chunk takes 1.5 times as long.
+_BYTES_IN_CACHE = 2**17
 _MOST_LANES = 256
 _TABLE_ROWS = 8  # XLA computes up to so many rows of a stack in one loop
 _LONGEST_UNROLLED = 8
@@ -62,7 +63,10 @@ class Batch(Node):
 
 
 class _Tables:
-    """The loop's state as a few arrays (pieces, fits, ...), which are cheap to reorder."""
+    """The loop's state as a few arrays (pieces, fits, ...).
+
+    XLA compiles a loop for each array. With the pieces apart, a first call takes 1.3 times as long.
+    """
 
     def __init__(self, pieces: list[Array]) -> None:
         kinds = [(piece.shape, piece.dtype) for piece in pieces]
@@ -80,15 +84,8 @@ class _Tables:
         return [found[i] for i in sorted(found)]
 
 
-def _marked_first(marks: Array) -> tuple[Array, Array]:
-    """The stable order that puts marked entries first, and its inverse. `argsort` is slower."""
-    index, before = jnp.arange(len(marks), dtype=jnp.int32), jnp.cumsum(marks, dtype=jnp.int32)
-    order = jnp.sort(jnp.where(marks, index, index + len(marks)), stable=False) % len(marks)
-    return order, jnp.where(marks, before - 1, before[-1] + index - before)
-
-
 def _solved(
-    task_of: Callable[[Rows], Task], rows: Rows, lanes: int, wide: bool, unrolling: Whole
+    task_of: Callable[[Rows], Task], rows: Rows, lanes: int, on_accelerator: bool, unrolling: Whole
 ) -> LoopState:
     def advance(row: Rows, state: LoopState) -> LoopState:
         return select(state.running, task_of(row).advance(state), state)
@@ -109,16 +106,15 @@ def _solved(
     def running(tables: list[Array]) -> Array:
         return jnp.sum(is_running(tables), dtype=jnp.int32)
 
-    def one_round(carry: tuple[Array, Array, list[Array]]) -> tuple[Array, Array, list[Array]]:
-        order, inverse = _marked_first(is_running(carry[2]))
-        fits, places = carry[0][order], inverse[carry[1]]
-        tables = take(carry[2], (slice(None), order))
+    def one_round(carry: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        order = jnp.argsort(~is_running(carry[1]))
+        fits, tables = carry[0][order], take(carry[1], (slice(None), order))
 
         def together(turn: Array, tables: list[Array]) -> list[Array]:
             start = turn * lanes
             own = split(take(rows, lax.dynamic_slice_in_dim(fits, start, lanes)))
             first = [lax.dynamic_slice_in_dim(table, start, lanes, 1) for table in tables]
-            enough = 0 if wide else running(first) // 2
+            enough = 0 if on_accelerator else running(first) // 2
             last = lax.while_loop(
                 lambda part: running(part) > enough,
                 lambda part: layout.of(step(own + layout.pieces(part))),
@@ -127,13 +123,11 @@ def _solved(
             pairs = zip(tables, last, strict=True)
             return [lax.dynamic_update_slice_in_dim(old, new, start, 1) for old, new in pairs]
 
-        return fits, places, lax.fori_loop(0, -(-running(tables) // lanes), together, tables)
+        return fits, lax.fori_loop(0, -(-running(tables) // lanes), together, tables)
 
-    # The fit in each place of the tables, and the place of each fit.
-    unsorted = jnp.arange(len(rows[0]), dtype=jnp.int32)
-    start = unsorted, unsorted, layout.of(pieces)
-    _, places, tables = lax.while_loop(lambda carry: running(carry[2]) > 0, one_round, start)
-    pieces = layout.pieces(take(tables, (slice(None), places)))
+    start = jnp.arange(len(rows[0])), layout.of(pieces)  # the fit in each place, and its state
+    fits, tables = lax.while_loop(lambda carry: running(carry[1]) > 0, one_round, start)
+    pieces = layout.pieces(take(tables, (slice(None), jnp.argsort(fits))))
     return jax.vmap(lambda own: unrolling.joined(own, state))(pieces)
 
 
@@ -145,7 +139,10 @@ def _lanes(count: int, data: list[Any]) -> int:
 
 
 def _unrolling(lengths: list[int], data: list[Any]) -> Whole:
-    """For a CPU: unroll axes of these lengths, unless that would split the data many ways."""
+    """For a CPU: unroll axes of these lengths, unless that would split the data many ways.
+
+    Without it, a batch of small fits takes twice as long.
+    """
     short = ShortAxes(max([n for n in lengths if n <= _LONGEST_UNROLLED] + [1]))
     is_unsuited = any(
         len(short.types_of(array)) > _MOST_PIECES_OF_DATA or array.size > MOST_FUSED_TERMS
@@ -169,16 +166,18 @@ def in_lanes(function: Callable[[Rows], Any], rows: Rows, parameters: int) -> An
     )
 
 
-def chunk_of_fits(batch: Batch, rows: Rows, wide: bool) -> Packed:
-    """The estimates of each fit. On a `wide` device, all of them step together."""
+def chunk_of_fits(batch: Batch, rows: Rows, on_accelerator: bool) -> Packed:
+    """The estimates of each fit. On an accelerator, all of them step together."""
     task_of, own = batch.tasks(rows)
     count, problem = len(rows[0]), cast(FitProblem, task_of(take(own, 0)).problem)
     data = [dataset.y for dataset in problem.observations.datasets]
     size = problem.coordinates.unit.size
     lengths = [size, size + 1, *(len(coef) for coef in problem.first_warm().coef if coef.ndim)]
-    lanes = count if wide else _lanes(count, data)
-    unrolling = Whole() if wide else _unrolling(lengths, data)
-    states = _solved(lambda row: frozen(task_of(row)), frozen(own), lanes, wide, unrolling)
+    lanes = count if on_accelerator else _lanes(count, data)
+    unrolling = Whole() if on_accelerator else _unrolling(lengths, data)
+    states = _solved(
+        lambda row: frozen(task_of(row)), frozen(own), lanes, on_accelerator, unrolling
+    )
 
     def estimates(row: Rows, state: LoopState) -> Packed:
         return Packed.of(estimates_at(task_of(row), state))
@@ -186,11 +185,15 @@ def chunk_of_fits(batch: Batch, rows: Rows, wide: bool) -> Packed:
     return jax.vmap(estimates)(own, states)
 
 
-def all_fits(batch: Batch, rows: Rows, chunk: int, wide: bool) -> Packed:
+def all_fits(batch: Batch, rows: Rows, chunk: int, on_accelerator: bool) -> Packed:
     """Every fit, a chunk at a time, as a differentiable function of the inputs."""
     count = len(rows[0])
     blocks = -(-count // chunk)
     size = -(-count // blocks)
     index = jnp.minimum(jnp.arange(blocks * size), count - 1).reshape(blocks, size)
-    found = jax.lax.map(lambda own: chunk_of_fits(batch, take(rows, own), wide), index)
+
+    def of_chunk(own: Array) -> Packed:
+        return chunk_of_fits(batch, take(rows, own), on_accelerator)
+
+    found = map_rows(of_chunk, index, together=False)
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * size, *leaf.shape[2:])[:count], found)

@@ -46,14 +46,14 @@ def ask_each(fit: Any, function: Callable[..., Any], *batched: PyTree) -> Any:
         return jax.tree.map(lambda leaf: jnp.full_like(leaf, blank(leaf.dtype)), shaped)
 
     shape = fit.status.shape
-    if not shape and fit._receipts is not None:
+    if not shape and fit._checksums is not None:
         fit = with_its_data(fit)
     inputs = fit._built, Packed.of((fit.x, fit._solved, fit.status)), *batched
     if not shape:
         return one(*inputs).unpack()
     if is_host_only(fit._built):
         found = _one_by_one(one, flattened(inputs, shape), _skipped(fit))
-    elif fit._receipts is not None or can_use_host(jax.tree.leaves(inputs)):
+    elif fit._checksums is not None or can_use_host(jax.tree.leaves(inputs)):
         found = _in_chunks(one, flattened(inputs, shape), fit)
     elif fit._may_skip and fit.status.size:
         rows = flattened(inputs, shape)
@@ -82,12 +82,14 @@ def _one_by_one(one: Callable[..., Packed], inputs: PyTree, skip: np.ndarray) ->
 
 
 @compiled
-def _mapped(program: Program, shared: list[Any], rows: Rows, parameters: int, wide: bool) -> Packed:
+def _mapped(
+    program: Program, shared: list[Any], rows: Rows, parameters: int, on_accelerator: bool
+) -> Packed:
     def one(row: Rows) -> Packed:
         return program(merged(shared, row))
 
     # What loops, as a bootstrap does, would take too long to compile once it is unrolled.
-    is_plain = wide or "while" in program.code.operations
+    is_plain = on_accelerator or "while" in program.code.operations
     return jax.vmap(one)(rows) if is_plain else in_lanes(one, rows, parameters)
 
 
@@ -112,8 +114,8 @@ def _in_chunks(one: Callable[..., Packed], inputs: PyTree, fit: Any) -> Packed:
         return one(Packed(values[:split], example.static), *others)
 
     program = trace(of_leaves, merged(shared, row))
-    receipts = jax.tree.map(lambda leaf: np.asarray(leaf).ravel(), fit._receipts)
-    skip, wide = _skipped(fit), default_platform() != "cpu"
+    checksums = jax.tree.map(lambda leaf: np.asarray(leaf).ravel(), fit._checksums)
+    skip, on_accelerator = _skipped(fit), default_platform() != "cpu"
     is_all_skipped = skip.all()
     estimates = fit._solved.gradient, *fit._solved.theta.coef
     parameters = sum(math.prod(own.shape[fit.status.ndim :]) for own in estimates)
@@ -121,13 +123,17 @@ def _in_chunks(one: Callable[..., Packed], inputs: PyTree, fit: Any) -> Packed:
     def of_chunk(index: Index) -> Packed:
         if is_all_skipped:  # only the shapes of the results are wanted, so no data are read
             zeros = [np.zeros((1, *kind.shape), kind.dtype) for kind in row]
-            return _mapped(program, shared, zeros, parameters, wide)
-        data = iter(read_again(stored, take(receipts, index)) if stored else ())
+            return _mapped(program, shared, zeros, parameters, on_accelerator)
+        data = iter(read_again(stored, take(checksums, index)) if stored else ())
         rows = [next(data) if isinstance(s, Stored) else s[index] for s in sources]
-        return _mapped(program, shared, rows, parameters, wide)
+        return _mapped(program, shared, rows, parameters, on_accelerator)
 
     points = max(math.prod(leaf.shape) for leaf in row)
-    return adopted(run_in_chunks(of_chunk, len(skip), skip, default_chunk(points, wide), wide))
+    return adopted(
+        run_in_chunks(
+            of_chunk, len(skip), skip, default_chunk(points, on_accelerator), on_accelerator
+        )
+    )
 
 
 def _of_one_fit(built: Packed) -> tuple[Packed, list[Any]]:
@@ -150,10 +156,10 @@ def _row_type(source: Any) -> jax.ShapeDtypeStruct:
 
 def with_its_data(fit: Any) -> Any:
     """One fit from a batch that holds no data, with its data, prediction and residual."""
-    if fit._receipts is not None:
+    if fit._checksums is not None:
         if is_traced(fit.status):
             raise TypeError("With keep_data=False, one fit can be taken only outside jit and vmap.")
-        fit = dataclasses.replace(fit, _built=_loaded(fit), _receipts=None)
+        fit = dataclasses.replace(fit, _built=_loaded(fit), _checksums=None)
     outputs = fit._run(_outputs)
     return dataclasses.replace(fit, prediction=outputs.prediction, residual=outputs.residual)
 
@@ -164,7 +170,7 @@ def _loaded(fit: Any) -> Packed:
     if _skipped(fit).all():  # its data were never read
         data = iter([np.full((1, *_row_type(s).shape), blank(s.dtype)) for s in stored])
     else:
-        data = iter(read_again(stored, jax.tree.map(lambda v: np.asarray(v)[None], fit._receipts)))
+        data = iter(read_again(stored, jax.tree.map(lambda v: np.asarray(v)[None], fit._checksums)))
     leaves = [next(data)[0] if isinstance(leaf, Stored) else leaf for leaf in leaves]
     return Packed.of(structure.unflatten(leaves))
 

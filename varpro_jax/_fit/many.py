@@ -25,7 +25,7 @@ from varpro_jax._fit.skipping import (
     with_batch_shape,
 )
 from varpro_jax._fit.splitting import ManyInputs, batch_shape, read_rows, split_inputs
-from varpro_jax._fit.stored import Receipts, Stored, checksums, left_in_place
+from varpro_jax._fit.stored import Checksums, Stored, left_in_place, row_hashes
 from varpro_jax._fit.workers import Index, adopted, default_chunk, run_in_chunks
 from varpro_jax._jax.inputs import PyTree, is_array, is_traced
 from varpro_jax._jax.namespace import map_rows, on_host
@@ -60,13 +60,17 @@ def _marked(found: Estimates, skip: Any) -> Estimates:
     return found._replace(status=where(skip, Status.SKIPPED.value, found.status))
 
 
-def _chunk(batch: Batch, rows: Rows, wide: bool, keep_data: bool) -> Packed:
-    return Packed.of(_kept(chunk_of_fits(batch, rows, wide).unpack(), keep_data))
+def _chunk(batch: Batch, rows: Rows, on_accelerator: bool, keep_data: bool) -> Packed:
+    return Packed.of(_kept(chunk_of_fits(batch, rows, on_accelerator).unpack(), keep_data))
 
 
 @compiled
-def _whole(batch: Batch, rows: Rows, chunk: int, wide: bool, mesh: Any, keep_data: bool) -> Packed:
-    found = mapped_over_devices(lambda b, own, _: all_fits(b, own, chunk, wide), mesh, batch, rows)
+def _whole(
+    batch: Batch, rows: Rows, chunk: int, on_accelerator: bool, mesh: Any, keep_data: bool
+) -> Packed:
+    found = mapped_over_devices(
+        lambda b, own, _: all_fits(b, own, chunk, on_accelerator), mesh, batch, rows
+    )
     return Packed.of(_kept(take(found, slice(len(rows[0]))).unpack(), keep_data))
 
 
@@ -80,40 +84,42 @@ def _black_boxes(split: ManyInputs, rows: Rows, keep_data: bool) -> tuple[Estima
 
 
 def _eagerly(
-    split: ManyInputs, skip: Any, keep_data: bool, chunk: int, wide: bool, progress: Any
+    split: ManyInputs, skip: Any, keep_data: bool, chunk: int, on_accelerator: bool, progress: Any
 ) -> Fit:
     rows = [leaf if isinstance(leaf, Stored) else np.asarray(leaf) for leaf in split.rows]
     is_stored = [isinstance(leaf, Stored) for leaf in rows]
-    on_one_core = not wide and chunk >= _MANY_IN_A_CHUNK
+    on_one_core = not on_accelerator and chunk >= _MANY_IN_A_CHUNK
 
     def solve(index: Index) -> Packed:
-        """The estimates, then the tasks of black boxes, then the receipts for stored data."""
+        """The estimates, then the tasks of black boxes, then the checksums for stored data."""
         own = read_rows(rows, index)
         if split.batch.program is None:
             return Packed.of((*_black_boxes(split, own, keep_data), None))
-        found = compiled(_chunk, on_one_core)(split.batch, own, wide, keep_data).unpack()
-        receipts = None
+        found = compiled(_chunk, on_one_core)(split.batch, own, on_accelerator, keep_data).unpack()
+        checksums = None
         if any(is_stored):
             number = np.r_[index].astype(np.uint32)
-            receipts = Receipts(number, checksums(list(itertools.compress(own, is_stored))))
-        return Packed.of((found, None, receipts))
+            checksums = Checksums(number, row_hashes(list(itertools.compress(own, is_stored))))
+        return Packed.of((found, None, checksums))
 
     advance = reporter(progress, split.size - (0 if skip is None else int(skip.sum())))
-    found, built, receipts = run_in_chunks(solve, split.size, skip, chunk, wide, advance).unpack()
+    found, built, checksums = run_in_chunks(
+        solve, split.size, skip, chunk, on_accelerator, advance
+    ).unpack()
     if built is not None and skip is not None:  # a task of NaN could not even tell shapes
         stand_in = (
             solve(np.zeros(1, int)).unpack()[1] if skip.all() else take(built, [np.argmin(skip)])
         )
         for whole, other in zip(built.dynamic, stand_in.dynamic, strict=True):
             whole[skip] = other[0]
-    found, receipts = adopted(Packed.of((_marked(found, skip), receipts))).unpack()
-    return _as_fit(found, split.per_fit() if built is None else built, receipts, skip)
+    found, checksums = adopted(Packed.of((_marked(found, skip), checksums))).unpack()
+    return _as_fit(found, split.per_fit() if built is None else built, checksums, skip)
 
 
-def _as_fit(found: Estimates, built: Packed, receipts: Receipts | None, skip: Any) -> Fit:
+def _as_fit(found: Estimates, built: Packed, checksums: Checksums | None, skip: Any) -> Fit:
     fields: Any = found._asdict()
     fields["_solved"] = fields.pop("solved")
-    return Fit(**fields, _built=built, _receipts=receipts, _may_skip=skip is not None)
+    return Fit(**fields, _built=built, _checksums=checksums, _may_skip=skip is not None)
 
 
 def _is_on_accelerator(mesh: Any) -> bool:
@@ -137,14 +143,18 @@ def fit_batch(
         raise ValueError(f"chunk_size must be None or a positive integer, got {chunk_size!r}.")
     if batch.program is None:  # one at a time, in one thread
         return _eagerly(split, skip, keep_data, 1, True, progress)
-    wide = _is_on_accelerator(mesh)
+    on_accelerator = _is_on_accelerator(mesh)
     datasets = batch.program.code.shapes.problem.observations.datasets
-    chunk = int(chunk_size or default_chunk(sum(dataset.y.size for dataset in datasets), wide))
+    chunk = int(
+        chunk_size or default_chunk(sum(dataset.y.size for dataset in datasets), on_accelerator)
+    )
     if mesh is None and not is_tracing():
-        return _eagerly(split, skip, keep_data, chunk, wide, progress)
+        return _eagerly(split, skip, keep_data, chunk, on_accelerator, progress)
     if progress:
         raise ValueError("progress needs an eager call without a mesh: compiled code is silent.")
-    found = unless_skipped(lambda own: _whole(batch, own, chunk, wide, mesh, keep_data), rows, skip)
+    found = unless_skipped(
+        lambda own: _whole(batch, own, chunk, on_accelerator, mesh, keep_data), rows, skip
+    )
     return _as_fit(_marked(found.unpack(), skip), split.per_fit(), None, skip)
 
 

@@ -32,13 +32,16 @@ _CHANGED = (
 _NO_MATCH = np.zeros(0)
 
 
-class Parcel(NamedTuple):
+class Payload(NamedTuple):
     """What travels, with NumPy's arrays, which keep their precision whatever JAX's setting is."""
 
     fields: dict[str, Any]
     built: Built
     is_leaf: list[bool]  # which arrays of that are leaves of the Fit; a batch shares the others
     sample: PyTree  # of what the model computes, if it calls Python code
+
+
+Parcel = Payload  # as the pickles of earlier versions name it
 
 
 def _in_numpy(tree: PyTree) -> PyTree:
@@ -61,8 +64,8 @@ def reduced(fit: Any) -> tuple[Any, ...]:
         sample = _NO_MATCH if was_absent else _sample(fit)
     packed = Packed.of(fields)
     fields = Packed([np.asarray(leaf) for leaf in packed.dynamic], packed.static).unpack()
-    parcel = Parcel(fields, _in_numpy(built), is_leaf, sample)
-    return restored, (_refusal(parcel), type(fit), parcel)
+    payload = Payload(fields, _in_numpy(built), is_leaf, sample)
+    return restored, (_refusal(payload), type(fit), payload)
 
 
 def _is_array(value: Any) -> bool:
@@ -76,14 +79,14 @@ class _Sentence(type):
         return str(cls.__doc__)
 
 
-def _refusal(parcel: Parcel) -> type | None:
+def _refusal(payload: Payload) -> type | None:
     """Where `pickle` would fail, something that makes it fail first, with advice.
 
     An error raised here would stop cloudpickle too. But that stores a class which cannot be found
     by its name, whereas `pickle` refuses it, in the words "Can't pickle {its repr}".
     """
     try:
-        pickle.dumps(parcel, 5, buffer_callback=lambda _: None)  # which copies no array
+        pickle.dumps(payload, 5, buffer_callback=lambda _: None)  # which copies no array
     except Exception as error:
         advice = (
             f"the model of this Fit, or another function in it ({error}). Define the function at "
@@ -93,23 +96,25 @@ def _refusal(parcel: Parcel) -> type | None:
     return None
 
 
-def restored(_: Any, kind: type, parcel: Parcel) -> Any:
-    """The `Fit`. Pickles name this function and the classes in a `Parcel`, so none may move."""
-    mend_modules(parcel)
-    if len(Packed.of(parcel.built).dynamic) != len(parcel.is_leaf):
+def restored(_: Any, kind: type, payload: Payload) -> Any:
+    """The `Fit`. Pickles name this function and the classes in a `Payload`, so none may move."""
+    mend_modules(payload)
+    if len(Packed.of(payload.built).dynamic) != len(payload.is_leaf):
         raise pickle.UnpicklingError(
             "This Fit holds a class that was registered as a pytree where it was pickled, and is "
             "not here. Define and register that class in a module that both processes import."
         )
-    with jax.enable_x64(parcel.fields["_x64"]), jax.core.eval_context():
-        fields = to_device(parcel.fields)
+    with jax.enable_x64(payload.fields["_x64"]), jax.core.eval_context():
+        fields = to_device(payload.fields)
+        if "_receipts" in fields:  # from an earlier version
+            fields["_checksums"] = fields.pop("_receipts")
 
         def with_built(built: Built) -> Any:
-            return kind(**fields, _built=Packed.of(built).keeping(parcel.is_leaf))
+            return kind(**fields, _built=Packed.of(built).keeping(payload.is_leaf))
 
         try:
-            fit = with_built(_traced_again(parcel))
-            if parcel.sample is None or _is_close(_sample(fit), parcel.sample):
+            fit = with_built(_traced_again(payload))
+            if payload.sample is None or _is_close(_sample(fit), payload.sample):
                 return fit
             cause = ""
         except _DiffersError:
@@ -117,20 +122,22 @@ def restored(_: Any, kind: type, parcel: Parcel) -> Any:
         except Exception as error:  # the estimates are worth having in any case
             cause = f" ({type(error).__name__}: {error})"
         reason = _CHANGED.format(cause)
-        return with_built(with_codes(parcel.built, lambda c: dataclasses.replace(c, reason=reason)))
+        return with_built(
+            with_codes(payload.built, lambda c: dataclasses.replace(c, reason=reason))
+        )
 
 
 class _DiffersError(Exception):
     """The model was traced again, and gave another program."""
 
 
-def _traced_again(parcel: Parcel) -> Built:
-    built, wanted = parcel.built, codes_in(parcel.built)
+def _traced_again(payload: Payload) -> Built:
+    built, wanted = payload.built, codes_in(payload.built)
     if not wanted:  # a black box, which checks itself when it is called
         return built
     inputs = Packed.of(with_types(built.inputs))
     if isinstance(built.result, Ready):
-        first = (0,) * parcel.fields["status"].ndim
+        first = (0,) * payload.fields["status"].ndim
         leaves = [leaf[first] if first else leaf for leaf in inputs.dynamic]
         with jax.default_device(jax.devices("cpu")[0]):  # as it was built for the host
             again = build(fit_task, *Packed(leaves, inputs.static).unpack()).result

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from varpro_jax._fit.result import Fit
+from varpro_jax._fit.workers import Index, run_in_chunks
 from varpro_jax._jax.inputs import PyTree, is_traced
-from varpro_jax._jax.namespace import frozen
+from varpro_jax._jax.namespace import frozen, map_rows
 from varpro_jax._jax.running import is_tracing, run_on_host, to_device
 from varpro_jax._jax.source import Ready
 from varpro_jax._jax.trees import Packed
@@ -32,26 +33,34 @@ def _estimate_from(source: Any, x: PyTree) -> Estimates:
 
 def _one_at_a_time(fits: Fit) -> Fit:
     """In an eager call, the other fits stay as they are."""
-    failed = np.flatnonzero(_needs_search(np.asarray(fits.status)))
-    if not failed.size:
+    failed = _needs_search(np.asarray(fits.status))
+    if not failed.any():
         return fits
-    names = ["_solved" if name == "solved" else name for name in Estimates._fields]
-    packed = Packed.of(Estimates(*(getattr(fits, name) for name in names)))
-    columns, records = [np.array(leaf) for leaf in packed.dynamic], None
-    for index in failed:
-        source = fits[int(index)]._fitted.source
+
+    def searched(number: Any) -> Packed:
+        source = fits[int(number)]._fitted.source
         x, _, record = search(source)
-        if records is None:
-            records = [np.zeros((len(fits.status), *np.shape(v)), v.dtype) for v in record]
         again = run_on_host(_estimate_from, source, x)
         if fits.prediction is None:
             again = again._replace(prediction=None, residual=None)
-        found = Packed.of(again).dynamic
-        for column, value in zip(columns + records, [*found, *record], strict=True):
-            column[index] = value
-    estimates, records = to_device((Packed(columns, packed.static).unpack(), records))
-    fields = dict(zip(names, estimates, strict=True))
-    return dataclasses.replace(fits, **fields, _search=Record(*records))
+        return Packed.of((again, record))
+
+    def of_chunk(index: Index) -> Packed:
+        (number,) = np.r_[index]
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], searched(number))
+
+    again, records = run_in_chunks(of_chunk, len(failed), ~failed, 1, True).unpack()
+    names = ["_solved" if name == "solved" else name for name in Estimates._fields]
+    before = (
+        Estimates(*(getattr(fits, name) for name in names)),
+        jax.tree.map(np.zeros_like, records),
+    )
+    merged = Packed.of(before)
+    merged.dynamic = [np.array(leaf) for leaf in merged.dynamic]
+    for old, new in zip(merged.dynamic, Packed.of((again, records)).dynamic, strict=True):
+        old[failed] = new[failed]
+    estimates, records = to_device(merged.unpack())
+    return dataclasses.replace(fits, **dict(zip(names, estimates, strict=True)), _search=records)
 
 
 def with_failures_searched(fits: Fit, fit_from: Callable[[PyTree], Fit]) -> Fit:
@@ -59,8 +68,8 @@ def with_failures_searched(fits: Fit, fit_from: Callable[[PyTree], Fit]) -> Fit:
     if not is_tracing() and not is_traced(fits.status):
         return _one_at_a_time(fits)
 
-    def start_of(row: tuple[Packed, Any]) -> Packed:
-        source = row[0].unpack().source
+    def start_of(built: Packed, status: Any) -> Packed:
+        source = built.unpack().source
 
         def searched() -> Packed:
             found = search(source)
@@ -71,9 +80,8 @@ def with_failures_searched(fits: Fit, fit_from: Callable[[PyTree], Fit]) -> Fit:
             record = Record.of_none(task.start)
             return Packed.of((task.problem.coordinates.unflatten(task.start), record))
 
-        return jax.lax.cond(_needs_search(row[1]), searched, given)
+        return jax.lax.cond(_needs_search(status), searched, given)
 
-    starts, records = jax.lax.map(
-        start_of, frozen((fits._built, jnp.asarray(fits.status)))
-    ).unpack()
+    rows = frozen((fits._built, jnp.asarray(fits.status)))
+    starts, records = map_rows(start_of, *rows, together=False).unpack()
     return dataclasses.replace(fit_from(starts), _search=records)

@@ -15,7 +15,7 @@ from varpro_jax._fit.each import ask_each, with_its_data
 from varpro_jax._fit.new_args import at_args
 from varpro_jax._fit.new_groups import at_groups
 from varpro_jax._fit.pickling import reduced
-from varpro_jax._fit.stored import Receipts
+from varpro_jax._fit.stored import Checksums
 from varpro_jax._fit.tables import batch_summary, to_frame
 from varpro_jax._jax.inputs import PyTree, as_floats, as_seed, is_traced, require_callable
 from varpro_jax._jax.interpreter import to_host
@@ -114,7 +114,7 @@ class Fit(eqx.Module):
     _solved: Solved = eqx.field(repr=False)
     _built: Packed = eqx.field(repr=False)
     _search: Record | None = eqx.field(default=None, repr=False)
-    _receipts: Receipts | None = eqx.field(default=None, repr=False)  # of data that are not kept
+    _checksums: Checksums | None = eqx.field(default=None, repr=False)  # of data that are not kept
     _may_skip: bool = eqx.field(default=False, repr=False, static=True)
     _x64: bool = eqx.field(default_factory=lambda: jax.enable_x64.value, repr=False, static=True)
 

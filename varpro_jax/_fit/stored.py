@@ -128,11 +128,14 @@ def with_types(tree: PyTree) -> PyTree:
     return jax.tree.map(typed, tree)
 
 
-class Receipts(NamedTuple):
+class Checksums(NamedTuple):
     """For each fit, where its data lie and what they were."""
 
     number: Any
     checksum: Any
+
+
+Receipts = Checksums  # as the pickles of earlier versions name it
 
 
 @functools.lru_cache(maxsize=8)
@@ -141,7 +144,7 @@ def _multipliers(count: int) -> np.ndarray:
     return np.random.PCG64(0).random_raw(count)
 
 
-def checksums(arrays: Sequence[np.ndarray]) -> np.ndarray:
+def row_hashes(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """A multilinear hash of each row. It misses a change about once in 2³² times."""
     words = [a.reshape(len(a), -1).view(f"u{min(a.itemsize, 4)}") for a in arrays]
     joined = np.concatenate(words, axis=1) if len(words) > 1 else words[0]
@@ -149,9 +152,9 @@ def checksums(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return (total >> np.uint64(32)).astype(np.uint32)
 
 
-def read_again(stored: Sequence[Stored], receipts: Receipts) -> list[np.ndarray]:
+def read_again(stored: Sequence[Stored], checksums: Checksums) -> list[np.ndarray]:
     """The data of some fits, exactly as they were fitted."""
-    arrays = [own.read(receipts.number) for own in stored]
-    if not np.array_equal(checksums(arrays), receipts.checksum):
+    arrays = [own.read(checksums.number) for own in stored]
+    if not np.array_equal(row_hashes(arrays), checksums.checksum):
         raise ValueError(_CHANGED)
     return arrays

@@ -1,4 +1,8 @@
-"""Running a function of many fits from Python: a chunk at a time, on every core."""
+"""The loop over a batch, from Python: a chunk at a time, on every core.
+
+Fitting, the methods of the fits and the search for those that failed all use it. Under a
+transformation, `map_rows` takes its place.
+"""
 
 import math
 import os
@@ -24,9 +28,9 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def default_chunk(points: int, wide: bool) -> int:
+def default_chunk(points: int, on_accelerator: bool) -> int:
     """How many fits of so many points to work on at once."""
-    return min(max(_CHUNK_POINTS[wide] // max(points, 1), 1), _MOST_FITS[wide])
+    return min(max(_CHUNK_POINTS[on_accelerator] // max(points, 1), 1), _MOST_FITS[on_accelerator])
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -47,7 +51,7 @@ def run_in_chunks(
     count: int,
     skip: np.ndarray | None,
     chunk: int,
-    wide: bool,
+    in_one_thread: bool,
     progress: Callable[[int], Any] = int,
 ) -> Packed:
     """`function(index)` for chunks of the fits, joined in NumPy arrays. Skipped fits are blank."""
@@ -81,7 +85,7 @@ def run_in_chunks(
 
     # With nothing to do, one chunk still has to tell the shapes of the results.
     firsts = range(0, max(total, 1), chunk)
-    _in_threads(work, firsts, 1 if wide else min(cores(), len(firsts)))
+    _in_threads(work, firsts, 1 if in_one_thread else min(cores(), len(firsts)))
     return results[0]
 
 
