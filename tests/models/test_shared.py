@@ -11,7 +11,9 @@ from tests.common import (
     START,
     check_derivatives,
     close,
+    covariance_of,
     decays,
+    least_squares,
     minimize,
     near,
     noise,
@@ -125,3 +127,17 @@ def test_batches_and_derivatives():
         return jnp.concatenate([fit.x, fit.coef])
 
     check_derivatives(function, [0.01, 0.3])
+
+
+def test_spectra_are_shared_where_unequal_axes_overlap():
+    y = WHOLE.copy()
+    y[:30, 0] = y[30:, 2] = np.nan  # each run lacks a wavelength
+    fit = vp.fit(SHARED, START, split(y), TIMES, nan_policy="omit")
+
+    def residual(p):
+        return np.nan_to_num(np_decays(p[:2], ALL) @ p[2:].reshape(2, 3) - y).ravel()
+
+    best = least_squares(residual, np.r_[RATES, SPECTRA.ravel()])
+    near(np.r_[fit.x, fit.coef.ravel()], best.x)
+    errors = np.sqrt(np.diag(covariance_of(best, np.isfinite(y).sum() - 8)))
+    close(np.r_[fit.stderr().x, fit.stderr().coef.ravel()], errors, 1e-5)
