@@ -83,19 +83,20 @@ class NumpyProjection:
         return 2 * found.cost, found.nfev
 
 
+def fit_spectra(data: Any, axes: Any, weights: Any) -> tuple[Any, Any]:
+    model = vp.Separable(hippius_basis_by_formula)
+    fit = vp.fit(model, HIPPIUS_START, data, axes, weights=weights)
+    return fit.rss, fit.steps
+
+
 def against_peers() -> None:
     """hippius_absorption (335 by 346), beside pyglotaran and a projection under least_squares."""
     axes, data, weights = hippius()
     peer = NumpyProjection(axes, data, weights)
 
-    def ours(data: Any, axes: Any, weights: Any) -> tuple[Any, Any]:
-        model = vp.Separable(hippius_basis_by_formula)
-        fit = vp.fit(model, HIPPIUS_START, data, axes, weights=weights)
-        return fit.rss, fit.steps
-
     contenders: dict[str, Callable[[], Any]] = {
-        "vp.fit under jit": functools.partial(jax.jit(ours), data, axes, weights),
-        "vp.fit": functools.partial(ours, data, axes, weights),
+        "vp.fit under jit": functools.partial(jax.jit(fit_spectra), data, axes, weights),
+        "vp.fit": functools.partial(fit_spectra, data, axes, weights),
         "SciPy, analytic Jacobian": functools.partial(peer.fit, peer.jacobian),
         "SciPy, differences": functools.partial(peer.fit, "2-point"),
     }

@@ -92,7 +92,9 @@ def peer_process(package: str, *arguments: str) -> Iterator[PeerProcess | None]:
     pipes: dict[str, Any] = dict.fromkeys(("stdin", "stdout"), subprocess.PIPE)
     with (
         tempfile.TemporaryFile("w+") as log,
-        subprocess.Popen(command, text=True, stderr=log, env=_settings(), **pipes) as process,
+        subprocess.Popen(
+            command, text=True, stderr=log, env=process_settings(), **pipes
+        ) as process,
     ):
         asked, answers = process.stdin, process.stdout
         assert asked is not None and answers is not None
@@ -119,7 +121,7 @@ def peak_memory() -> int:
     )
 
 
-def _settings() -> dict[str, str]:
+def process_settings() -> dict[str, str]:
     """The environment that gives another process this one's precision and device."""
     settings = os.environ | {"JAX_ENABLE_X64": str(int(jax.enable_x64.value))}
     if jax.default_backend() == "cpu":
@@ -129,7 +131,7 @@ def _settings() -> dict[str, str]:
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     """With this process's precision and device."""
-    os.environ.update(_settings())
+    os.environ.update(process_settings())
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
