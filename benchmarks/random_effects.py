@@ -3,9 +3,11 @@
 import functools
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -39,17 +41,22 @@ def subjects(count: int) -> dict[str, np.ndarray]:
     return rows | {"Subject": subject, "conc": clean + 0.7 * random.normal(size=clean.shape)}
 
 
-def ours(rows: Any) -> vp.Fit:
+def fitted(rows: Any) -> vp.Fit:
     start = {"lKe": -2.5, "lKa": vp.Random(0.5), "lCl": vp.Random(-3.0)}
     args = {name: rows[name] for name in ("Time", "Dose")}
-    fit = vp.fit(concentration, start, rows["conc"], args, groups=rows["Subject"])
+    return vp.fit(concentration, start, rows["conc"], args, groups=rows["Subject"])
+
+
+def _jitted(rows: Any) -> Callable[[], vp.Fit]:
+    numbers = {name: column for name, column in rows.items() if name != "Subject"}
+    function = jax.jit(lambda numbers: fitted(rows | numbers))
+    return functools.partial(function, numbers)
+
+
+def _estimates(function: Callable[[], vp.Fit]) -> list[float]:
+    fit = function()
     if not fit.success:
         raise SystemExit("The fit failed.")
-    return fit
-
-
-def _estimates(rows: Any) -> list[float]:
-    fit = ours(rows)
     return [*(float(fit.x[name]) for name in ("lKe", "lKa", "lCl")), float(fit.noise.sigma)]
 
 
@@ -61,7 +68,7 @@ def against_nlme() -> None:
         header = ",".join(rows)
         np.savetxt(file, np.c_[*rows.values()], delimiter=",", header=header, comments="")
         with peer_process("nlme", str(file)) as nlme:
-            contenders = {"vp.fit": functools.partial(_estimates, rows)}
+            contenders = {"vp.fit under jit": functools.partial(_estimates, _jitted(rows)), "vp.fit": lambda: _estimates(lambda: fitted(rows))}
             timings = race(contenders | ({nlme.name: nlme.ask} if nlme else {}), rounds=5)
     # nlme linearises the model, which shifts its estimates a little.
     for found in zip(*(timing.result for timing in timings.values()), strict=True):
@@ -72,8 +79,9 @@ def against_nlme() -> None:
 def with_more_subjects() -> None:
     """That fit for more and more subjects."""
     sizes, cells = (1000, 10_000, 100_000), []
-    timings = race({str(n): functools.partial(ours, subjects(n)) for n in sizes}, rounds=1)
+    timings = race({str(n): functools.partial(fitted, subjects(n)) for n in sizes}, rounds=1)
     for count, timing in zip(sizes, timings.values(), strict=True):
+        _estimates(lambda timing=timing: timing.result)
         each = f"{1e6 * timing.median / count:.0f} µs"
         cells.append((count, *timing.cells(), int(timing.result.steps), each))
     show(("subjects", *TIMING_HEADINGS, "steps", "time for each"), cells)
@@ -81,7 +89,7 @@ def with_more_subjects() -> None:
 
 def _summary() -> float:
     began = time.perf_counter()
-    ours(table("theophylline.csv")).summary()
+    fitted(table("theophylline.csv")).summary()
     return time.perf_counter() - began
 
 

@@ -20,11 +20,11 @@ from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root, tangent_of, with_derivative
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.loops import loop_with_last
-from varpro_jax._jax.namespace import FALSE, TRUE, frozen, integer, map_rows, select, when, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, frozen, integer, select, when, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.blocks import LabelledBlocks
 from varpro_jax._linalg.cg import solve_to_tolerance
-from varpro_jax._linalg.dense import abs_squared, diagonal, epsilon, matmul
+from varpro_jax._linalg.dense import diagonal, epsilon, matmul
 from varpro_jax._optimize.blockwise import (
     End,
     Iterate,
@@ -221,9 +221,8 @@ class GroupedProblem(FitProblem):
         residual = likelihood.residual([values])
         (metric,), (target,) = likelihood.working(residual, noise, True)
         by_z, by_theta = self.layout.split(jacobian, z)
-        rows = xp.concatenate([by_z, by_theta, (values - target)[None]])
-        columns = xp.moveaxis(map_rows(metric.whiten, rows), 0, -1)
-        products = self.blocks.products(columns, columns).real
+        columns = [*by_z, *by_theta, values - target]
+        products = self.blocks.gram(list(map(metric.whiten, columns))).real
         z_part, theta_part = slice(len(by_z)), slice(len(by_z), -1)
         gradient, curvature = products[:, theta_part, -1], products[:, theta_part, theta_part]
 
@@ -240,7 +239,8 @@ class GroupedProblem(FitProblem):
             gradient = gradient + self.block_prior.gradient(blocks)
             curvature = curvature + self.block_prior.precision
         # The value's rounding error: from cancellation in the residual, and from its own sum.
-        magnitude = xp.sqrt(self._by_group(abs_squared(metric.whiten(values))))
+        squares = self.blocks.gram([metric.whiten(target)]).real[:, 0, 0]
+        magnitude = xp.sqrt(squares + products[:, -1, -1])
         error = 4 * self.forward.precision * magnitude
         rounding = error * (xp.sqrt(2 * size) + error) + 16 * epsilon(z) * (xp.abs(value) + size)
         with_z = _Products(
@@ -299,9 +299,8 @@ class GroupedProblem(FitProblem):
         """The blocks with their coefficients at the least-squares values, whatever the noise."""
         (metric,), (dataset,) = self.nuisance.likelihood.first_metrics(), self.observations.datasets
         values, jacobian = self.forward.groups.with_jacobian(self.layout.vectors(z, blocks))
-        rows = xp.concatenate([jacobian[self.layout.one.unit.size :], (dataset.y - values)[None]])
-        columns = xp.moveaxis(map_rows(metric.whiten, rows), 0, -1)
-        products = self.blocks.products(columns, columns).real
+        columns = [*jacobian[self.layout.one.unit.size :], dataset.y - values]
+        products = self.blocks.gram(list(map(metric.whiten, columns))).real
         is_free = xp.ones(products[:, :-1, 0].shape, bool)
         root = inverse_root(products[:, :-1, :-1], is_free, 0, epsilon(z) ** 0.5)
         change = applied(root.swapaxes(1, 2), applied(root, products[:, :-1, -1]))
