@@ -68,7 +68,10 @@ def against_nlme() -> None:
         header = ",".join(rows)
         np.savetxt(file, np.c_[*rows.values()], delimiter=",", header=header, comments="")
         with peer_process("nlme", str(file)) as nlme:
-            contenders = {"vp.fit under jit": functools.partial(_estimates, _jitted(rows)), "vp.fit": lambda: _estimates(lambda: fitted(rows))}
+            contenders = {
+                "vp.fit under jit": functools.partial(_estimates, _jitted(rows)),
+                "vp.fit": lambda: _estimates(lambda: fitted(rows)),
+            }
             timings = race(contenders | ({nlme.name: nlme.ask} if nlme else {}), rounds=5)
     # nlme linearises the model, which shifts its estimates a little.
     for found in zip(*(timing.result for timing in timings.values()), strict=True):

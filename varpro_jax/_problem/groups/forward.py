@@ -14,12 +14,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from varpro_jax._data import Arrays
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.program import Bound
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.sharding import split_along_first_axis
 from varpro_jax._jax.trees import Node, static
+from varpro_jax._jax.unrolling.function import unrolled
 from varpro_jax._linalg.blocks import LabelledBlocks
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._models.base import Features, LinearPart
@@ -48,7 +50,7 @@ class OneGroup(Node):
         inputs = self, vector, needed
         return _masked(inputs) if xp.on_host else in_forward_mode(_masked, inputs)
 
-    def with_jacobian(self, vector: Array) -> tuple[Array, Array]:
+    def with_jacobian(self, vector: Array) -> tuple[Array, Arrays]:
         x, coef = self._parts(vector)
         features, jacobian = self.forward.with_jacobian(x)
         rows = map_rows(lambda change: self.linear.predict(change, coef)[0], jacobian)
@@ -58,7 +60,10 @@ class OneGroup(Node):
                 lambda unit: self.linear.predict_linear(features, self.coef.unravel(unit))[0], units
             )
             rows = xp.concatenate([rows, by_coef])
-        return self.linear.predict(features, coef)[0], rows
+        return self.linear.predict(features, coef)[0], list(rows)
+
+    def with_unrolled_jacobian(self, vector: Array) -> tuple[Array, Arrays]:
+        return unrolled(OneGroup.with_jacobian, len(vector), self, vector)
 
 
 def _masked(inputs: tuple[OneGroup, Array, Array]) -> Array:
@@ -151,17 +156,13 @@ class EachGroup(Node):
         lower, upper = (self.linear.carried(self.coef.unravel(end)) for end in (-endless, endless))
         return self.coef.ravel(lower), self.coef.ravel(upper)
 
-    def _arranged(self, stacks: list[Array], lead: int) -> Array:
-        """From (runs, lead axes, rows of a run, ...) to (lead axes, y's axes)."""
+    def _arranged(self, *stacks: Array) -> Array:
+        """From stacks of (runs, rows of a run, ...) to y's axes."""
         if self.places is None:
             columns = xp.moveaxis(stacks[0], 0, -1)
             return columns if self.blocks.labels.ndim else columns[..., 0]
-        rows = []
-        for stack in stacks:
-            count, *before, length = stack.shape[: lead + 2]
-            shape = *before, count * length, *stack.shape[lead + 2 :]
-            rows.append(xp.moveaxis(stack, 0, lead).reshape(shape))
-        return xp.take(xp.concatenate(rows, lead), self.places, lead, mode="clip")
+        rows = [stack.reshape(-1, *stack.shape[2:]) for stack in stacks]
+        return xp.take(xp.concatenate(rows), self.places, 0, mode="clip")
 
     def _mapped(self, runs: Runs, method: Callable[..., Any], vectors: Array, *more: Array) -> Any:
         def one(forward: Forward, *rows: Array) -> Any:
@@ -173,9 +174,13 @@ class EachGroup(Node):
         """Given which points are `needed`, the others are zero and cannot spread a NaN."""
         return (_traced_values if self.example.is_traced else _values)(self, vectors, needed)
 
-    def with_jacobian(self, vectors: Array) -> tuple[Array, Array]:
-        """Also the derivative of each point by each entry of its own group's vector."""
-        return (_traced_jacobian if self.example.is_traced else _jacobian)(self, vectors)
+    def with_jacobian(self, vectors: Array, is_frozen: bool = False) -> tuple[Array, Arrays]:
+        """Also the derivative of each point by each entry of its own group's vector.
+
+        If no derivative of these is wanted, XLA can have them unrolled, and skip their zeros.
+        """
+        unroll = is_frozen and not xp.on_host
+        return (_traced_jacobian if self.example.is_traced else _jacobian)(self, vectors, unroll)
 
 
 def _values(groups: EachGroup, vectors: Array, needed: Array | None) -> Array:
@@ -188,13 +193,13 @@ def _values(groups: EachGroup, vectors: Array, needed: Array | None) -> Array:
             own = xp.take(needed, runs.rows, 0, mode="clip")
         return groups._mapped(runs, OneGroup.where, vectors, own)
 
-    return groups._arranged([of(runs) for runs in groups.runs], 0)
+    return groups._arranged(*map(of, groups.runs))
 
 
-def _jacobian(groups: EachGroup, vectors: Array) -> tuple[Array, Array]:
-    found = [groups._mapped(runs, OneGroup.with_jacobian, vectors) for runs in groups.runs]
-    values, rows = zip(*found, strict=True)
-    return groups._arranged(list(values), 0), groups._arranged(list(rows), 1)
+def _jacobian(groups: EachGroup, vectors: Array, unroll: bool) -> tuple[Array, Arrays]:
+    method = OneGroup.with_unrolled_jacobian if unroll else OneGroup.with_jacobian
+    found = [groups._mapped(runs, method, vectors) for runs in groups.runs]
+    return jax.tree.map(groups._arranged, *found)
 
 
 _traced_values, _traced_jacobian = kernel(_values), kernel(_jacobian)
@@ -234,8 +239,9 @@ class AtBlocks(Forward):
         """
         values, jacobian = self.groups.with_jacobian(self.layout.vectors(z, self.theta))
         by_z, by_theta = self.layout.split(jacobian, z)
-        padding = [(0, len(z) - len(by_z))] + [(0, 0)] * values.ndim
-        return values, xp.pad(by_z, padding), by_theta
+        by_z += [xp.zeros_like(values)] * (len(z) - len(by_z))
+        rows = xp.stack([*by_z, *by_theta])
+        return values, rows[: len(z)], rows[len(z) :]
 
     def with_jacobian(self, z: Array) -> tuple[Features, Features]:
         values, by_z, _ = self.with_jacobians(z)

@@ -153,19 +153,15 @@ class Layout(Node):
             coef = xp.broadcast_to(outer.coef * self.coef.unit, (len(theta), outer.coef.size))
         return xp.concatenate([self.joined(shared, block.local), coef], axis=1)
 
-    def split(self, jacobian: Array, z: Array) -> tuple[Array, Array]:
-        """From the derivatives by `vectors`, on the first axis: those by z's head, and by θ."""
-        by_coef = jacobian[self.one.unit.size :]
-        by_z = [picked(jacobian, self.shared, 0)]
-        by_theta = [picked(jacobian, self.local, 0)]
-        if self.effect_count:
-            by_mean = picked(jacobian, self.entries(Kind.RANDOM), 0)
-            by_theta.insert(0, matmul(by_mean.T, self.root(z).astype(by_mean.dtype)).T)
+    def split(self, jacobian: list[Array], z: Array) -> tuple[list[Array], list[Array]]:
+        """From the derivatives by each entry of `vectors`: those by z's head, and by θ."""
+        by_coef, root = jacobian[self.one.unit.size :], self.root(z)
+        by_z, by_local = [jacobian[i] for i in self.shared], [jacobian[i] for i in self.local]
+        by_means = [by_z[i] for i in self.means]
+        by_effects = [sum(map(xp.multiply, column, by_means)) for column in root.T]
         if self.shares_coef:
-            by_z.append((by_coef.T * self.coef.unit).T)
-        else:
-            by_theta.append(by_coef)
-        return xp.concatenate(by_z), xp.concatenate(by_theta)
+            return [*by_z, *map(xp.multiply, by_coef, self.coef.unit)], [*by_effects, *by_local]
+        return by_z, [*by_effects, *by_local, *by_coef]
 
     # The user's structures. These take any values that are laid out like z and θ.
 

@@ -216,7 +216,8 @@ class GroupedProblem(FitProblem):
 
     def _expand(self, z: Array, noise: list[PyTree], blocks: Array) -> Quadratic:
         likelihood, (dataset,) = self.nuisance.likelihood, self.observations.datasets
-        values, jacobian = self.forward.groups.with_jacobian(self.layout.vectors(z, blocks))
+        vectors = self.layout.vectors(z, blocks)
+        values, jacobian = self.forward.groups.with_jacobian(vectors, is_frozen=True)
         (values,) = self.masked([values])
         residual = likelihood.residual([values])
         (metric,), (target,) = likelihood.working(residual, noise, True)
