@@ -8,6 +8,7 @@ import scipy.stats
 
 import varpro_jax as vp
 from tests.common import RATES, START, T, close, decays, least_squares, near, noise, np_decays
+from tests.groups import problems
 from varpro_jax import plots
 
 LINE = 1 + 2 * T + 0.1 * noise(40)
@@ -297,3 +298,19 @@ def test_bad_input_is_named_and_leaves_no_figure(pixels):
 def test_a_fit_is_a_table_with_names_escaped():
     page = fit_line()._repr_html_()
     assert "<table>" in page and "&lt;b&gt;" in page and "<b>" not in page
+
+
+def test_a_panel_for_each_group():
+    fit = problems.grouped()
+    panels = plots.curve(fit)
+    assert [panel.get_title() for panel in panels] == list(problems.NAMES)
+    rows = problems.LABELS == "cedar"
+    close(panels[2].lines[0].get_ydata(), problems.Y[rows][np.argsort(problems.TIMES[rows])])
+    profile = plots.profile(fit)
+    assert profile.get_xlabel() == "x['rate']"
+    close(
+        profile.lines[0].get_ydata(),
+        plots.profile(problems.ungrouped(), 8).lines[0].get_ydata(),
+        1e-4,
+        1e-6,
+    )

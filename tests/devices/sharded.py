@@ -63,6 +63,15 @@ def main(address=None, rank=None):
         )
         close(found, together, 1e-9)
 
+        def local(x, t):
+            return decays(jax.numpy.stack([x["slow"], x["fast"]]), t)
+
+        start = {"slow": START[0], "fast": vp.Local(START[1])}
+        alone, shared = (vp.fit(vp.Separable(local), start, YS.T, T, mesh=m) for m in (None, mesh))
+        close(shared.x["fast"], alone.x["fast"], 1e-8)
+        close(shared.stderr().x["fast"], alone.stderr().x["fast"], 1e-6)
+        assert len(shared.x["fast"].sharding.device_set) == 4
+
         for current in (mesh, jax.make_mesh((4,), ("part",))):  # automatic axes, and explicit ones
             with jax.set_mesh(current):
                 found = vp.fit_many(MODEL, START, YS[:7], T, mesh=current).x * 1

@@ -73,6 +73,7 @@ PATHS = {
     "robust": lambda y: vp.fit(vp.Calibrated(lambda k, t: k**t), 0.5, y, t, vp.StudentT()).x,
     "matrix-free": lambda y: vp.fit(two_decays, np.ones(4), y, t, solver=vp.GaussNewtonCG()).x,
     "implicit": lambda y: vp.fit(vp.Implicit(lambda r, p, _: p @ p - r), 1.0, y.reshape(-1, 2)).x,
+    "groups": lambda y: vp.fit(lambda k, t: k**t, vp.Local(0.5), y, t, groups=T > 1).stderr(),
     "reduce": lambda y: (
         vp.minimize(vp.reduce(lambda x, c, y: ((x @ x - c) * y) @ y + c**2, 0.0), start, y).x
     ),

@@ -19,6 +19,7 @@ from varpro_jax._jax.namespace import frozen, map_rows, select
 from varpro_jax._jax.program import Bound, Program
 from varpro_jax._jax.sums import MOST_FUSED_TERMS
 from varpro_jax._jax.trees import Node, Packed, shapes_of_row, take
+from varpro_jax._jax.unrolling.function import LONGEST_UNROLLED
 from varpro_jax._jax.unrolling.pieces import ShortAxes
 from varpro_jax._jax.unrolling.transform import Unrolling, Whole
 from varpro_jax._optimize.loop import LoopState, Task
@@ -31,7 +32,6 @@ Rows = list[Any]  # the leaves that differ between fits, with the fits along axi
 _BYTES_IN_CACHE = 2**17
 _MOST_LANES = 256
 _TABLE_ROWS = 8  # XLA computes up to so many rows of a stack in one loop
-_LONGEST_UNROLLED = 8
 _MOST_PIECES_OF_DATA = 4
 
 
@@ -143,7 +143,7 @@ def _unrolling(lengths: list[int], data: list[Any]) -> Whole:
 
     Without it, a batch of small fits takes twice as long.
     """
-    short = ShortAxes(max([n for n in lengths if n <= _LONGEST_UNROLLED] + [1]))
+    short = ShortAxes(max([n for n in lengths if n <= LONGEST_UNROLLED] + [1]))
     is_unsuited = any(
         len(short.types_of(array)) > _MOST_PIECES_OF_DATA or array.size > MOST_FUSED_TERMS
         for array in data
