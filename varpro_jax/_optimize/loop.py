@@ -28,6 +28,7 @@ from varpro_jax._jax.namespace import (
     choose,
     frozen,
     integer,
+    rarely,
     select,
     when,
     while_loop,
@@ -205,13 +206,15 @@ class Task(Node):
 
         receding = self._receding(state, progress, old)
         has_landed = choose(phase == Phase.LEAP, lambda: _has_landed(state, progress), FALSE)
-        is_due = (phase == Phase.PROBE) | has_landed
+        # Most descents end with no doubt, so a batch seldom needs the code of the other phases.
+        is_sure = choose(is_descent & has_ended, lambda: self._is_sure(state, progress), FALSE)
+        is_due = has_ended | has_landed | (phase == Phase.PROBE) | xp.any(receding)
         plan, best = when(
-            has_ended | is_due | xp.any(receding),
-            lambda _: self._next_phase(state, progress, status, receding),
+            is_due & ~is_sure,
+            rarely(lambda _: self._next_phase(state, progress, status, receding)),
             (state.plan, state.best),
         )
-        is_over, is_spent = plan.phase == Phase.OVER, steps >= self.solver.max_steps
+        is_over, is_spent = is_sure | (plan.phase == Phase.OVER), steps >= self.solver.max_steps
         # A point whose tests were cut short has not been shown to be a minimum.
         is_unproven = is_spent & ~is_over & (best.status == Status.CONVERGED)
         best = best._replace(status=select(is_unproven, integer(Status.MAX_STEPS), best.status))
@@ -240,6 +243,13 @@ class Task(Node):
             (progress.stuck, Status.STALLED),
         ]
         return first_that_holds(cases, Status.MAX_STEPS)
+
+    def _is_sure(self, state: LoopState, progress: Progress) -> Array:
+        """Whether the end of a descent needs no test."""
+        if not self._watches_entries:
+            return ~state.best.flat
+        doubtful = state.trend.doubtful(progress.point, progress.newton.scale)
+        return ~state.best.flat & ~xp.any(doubtful)
 
     # Runaways are looked for where each entry has its own curvature and its own bounds.
 
