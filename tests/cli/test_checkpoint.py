@@ -134,6 +134,14 @@ def test_format_1_is_read_with_its_steps(tmp_path):
     assert descent.steps == 2 and np.array_equal(descent.x, old["estimated.points"][2])
 
 
+def test_format_2_of_the_last_release_resumes_with_its_history(tmp_path, capsys):
+    """That release wrote the file after three steps, and went on to this x."""
+    shutil.copy(Path(__file__).with_name("checkpoint_format_2.npz"), tmp_path / "checkpoint.npz")
+    found = invert(tmp_path, resume=True)
+    assert found.steps == 4 and "empty L-BFGS" not in capsys.readouterr().out
+    np.testing.assert_allclose(found.x, [-0.889113592, 0.899662186, 0.833615779], rtol=1e-7)
+
+
 def test_results_are_strict_json(tmp_path):
     errors = {"a": np.nan, "b": np.float32(np.inf), "c": 1.5}
     opened(tmp_path).run.finish({}, errors, {}, "", noise={"dof": (-np.inf, jnp.array([np.nan]))})

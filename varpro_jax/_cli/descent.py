@@ -10,6 +10,7 @@ import numpy as np
 import varpro_jax as vp
 from varpro_jax._cli.checkpoint import Checkpoint, Descent
 from varpro_jax._cli.machine import CommandError
+from varpro_jax._cli.migration import migrated
 from varpro_jax._cli.output import Progress
 
 Steps = Iterator[vp.Solution]
@@ -21,16 +22,20 @@ def _leaves(steps: Steps) -> dict[str, np.ndarray]:
 
 
 def _resumed(steps: Steps, saved: dict[str, np.ndarray]) -> tuple[Steps, vp.Solution] | None:
-    """The saved solve and its next step, unless another version of the library saved it."""
+    """The saved solve and its next step, unless its state does not suit this version."""
 
     def layout(leaves: dict[str, np.ndarray]) -> dict[str, Any]:
         return {key: (leaf.shape, leaf.dtype) for key, leaf in leaves.items()}
 
     blank = _leaves(steps)
+    earlier = migrated(saved, blank)
+    saved = earlier or saved
     if layout(blank) != layout(saved):
         return None
     steps = jax.tree.unflatten(jax.tree.structure(steps), [saved[key] for key in blank])
     try:
+        if earlier:
+            next(steps)  # the null step
         return steps, next(steps)
     except ValueError:  # the misfit is not what it was
         return None
