@@ -24,7 +24,7 @@ from varpro_jax._jax.trees import as_function
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import diagonal
 from varpro_jax._linalg.factorizations import inverse_cholesky
-from varpro_jax._optimize.problem import Point, scalar_point
+from varpro_jax._optimize.problem import Point, ScalarProblem, scalar_point
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.damped import Newton
 from varpro_jax._reduce import NestedProblem, Reduced, ReducedProblem, Reduction
@@ -59,6 +59,11 @@ def _with_gradient(problem: MarginalProblem, x: Array, theta: PyTree) -> tuple[A
 
 
 class _Marginalized(MarginalProblem, ReducedProblem):
+    def inner_problem(self, x: Array) -> ScalarProblem:
+        """Laplace's method needs a true minimum, and not a limit at infinity."""
+        inner = ReducedProblem.inner_problem(self, x)
+        return ScalarProblem(inner.coordinates, inner.function)
+
     def hessians(self, x: Array, theta: Array) -> Array:
         """In the user's units, as those are the ones that θ is integrated in."""
         unit = self.theta_coordinates.unit

@@ -35,6 +35,7 @@ from varpro_jax._optimize.derivative import differentiable
 from varpro_jax._optimize.face import Face
 from varpro_jax._optimize.loop import Task
 from varpro_jax._optimize.problem import (
+    Infimum,
     Objective,
     Point,
     Problem,
@@ -65,8 +66,8 @@ class NestedProblem(Problem):
         """The same θ̄, as a differentiable function of x and the leaves."""
 
     def value(self, x: Array, warm: PyTree) -> Array:
-        steady, at, theta = frozen((self, x, warm))
-        return with_derivative(_envelope_rule, (self, x, theta), steady.joint_value(at, theta))
+        fixed, at, theta = frozen((self, x, warm))
+        return with_derivative(_envelope_rule, (self, x, theta), fixed.joint_value(at, theta))
 
     def solved_value(self, x: Array, warm: PyTree) -> Array:
         theta, ok = self.solve_inner(x, warm)
@@ -99,15 +100,15 @@ class ReducedProblem(NestedProblem):
     argmin: Callable[[Array], Array] | None
 
     def inner_problem(self, x: Array) -> ScalarProblem:
-        return ScalarProblem(self.theta_coordinates, _AtFixedX(self.joint, x))
+        return Infimum(self.theta_coordinates, _AtFixedX(self.joint, x))
 
     def solve_inner(self, x: Array, warm: Array) -> tuple[Array, Array]:
-        steady, x, warm = frozen((self, x, warm))
-        if steady.argmin is not None:
-            theta = steady.argmin(x)
+        fixed, x, warm = frozen((self, x, warm))
+        if fixed.argmin is not None:
+            theta = fixed.argmin(x)
             return theta, xp.all(xp.isfinite(theta))
-        assert steady.solver is not None
-        task = Task(steady.inner_problem(x), steady.theta_region, steady.solver, warm, None)
+        assert fixed.solver is not None
+        task = Task(fixed.inner_problem(x), fixed.theta_region, fixed.solver, warm, None)
         best = task.run().best
         return best.x, (best.status == Status.CONVERGED) & ~best.flat
 

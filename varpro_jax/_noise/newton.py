@@ -9,7 +9,7 @@ from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.derivative import differentiable
 from varpro_jax._optimize.loop import Task
-from varpro_jax._optimize.problem import ScalarProblem
+from varpro_jax._optimize.problem import Infimum
 from varpro_jax._optimize.solvers.damped import Newton
 from varpro_jax._optimize.status import Status
 
@@ -18,16 +18,14 @@ Objective = Callable[[Array], Array]  # a pytree, whose leaves are all that it d
 _NEWTON = Newton()
 
 
-def _problem(objective: Objective, like: Array) -> ScalarProblem:
-    return ScalarProblem(Coordinates.of(like, like.dtype), objective)
+def _problem(objective: Objective, like: Array) -> Infimum:
+    return Infimum(Coordinates.of(like, like.dtype), objective)
 
 
 def minimum(objective: Objective, start: Array, region: Region) -> tuple[Array, Array]:
     """The minimiser, without derivatives, and whether it was found."""
     best = Task(_problem(objective, start), region, _NEWTON, start, None).run().best
-    # A parameter that runs to infinity, as the logarithm of a needless variance does, ends on a
-    # plateau, where the likelihood is as high as it can be.
-    return best.x, (best.status == Status.CONVERGED) | (best.status == Status.DIVERGED)
+    return best.x, best.status == Status.CONVERGED
 
 
 def followed_minimum(objective: Objective, found: Array, region: Region) -> Array:

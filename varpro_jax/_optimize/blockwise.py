@@ -1,6 +1,6 @@
 """Damped Newton steps for many small independent problems that are evaluated together.
 
-The step and the rule for its damping are those of `solvers/damped.py`. But each block has its own
+The step is that of `solvers/damped.py`, and its rule is in `damping.py`. But each block has its own
 damping, and its own verdict on each step, so that a hard one does not hold the others back.
 Every array has the blocks along its first axis.
 """
@@ -18,8 +18,14 @@ from varpro_jax._jax.namespace import frozen, integer, when, xp
 from varpro_jax._linalg.dense import diagonal, epsilon, equilibrated, identity, matmul, positive_or
 from varpro_jax._linalg.factorizations import eigh, inverse_cholesky
 from varpro_jax._optimize.constraints import Bounds
+from varpro_jax._optimize.damping import (
+    FIRST_DAMPING,
+    LEAST_GAIN,
+    next_damping,
+    next_metric,
+    with_relative_part,
+)
 
-FIRST_DAMPING = 1e-3
 _MOST_STEPS = 300
 _PATIENCE = 12  # steps that gain next to nothing, after which a block is given up
 
@@ -183,11 +189,11 @@ def _judged(state: _State, trial: Quadratic, ceiling: Array) -> _State:
     by_slopes = -0.5 * xp.sum((point.gradient + trial.gradient) * (state.target - old.x), axis=1)
     gain = xp.where(xp.abs(fall) <= point.rounding, by_slopes, fall) / state.decrease
     may_start = (state.steps > 0) | (trial.value <= ceiling) | old.is_stuck
-    accepted = is_finite & ~state.is_done & xp.where(is_first, may_start, gain > 1e-4)
+    accepted = is_finite & ~state.is_done & xp.where(is_first, may_start, gain > LEAST_GAIN)
     rejections = xp.where(accepted | is_first | state.is_done, 0, state.rejections + 1)
-    damping = _next_damping(old.damping, gain, rejections)
+    damping = xp.minimum(next_damping(old.damping, gain, rejections, 1e-6), 1e12)
     damping = xp.where(is_first | state.is_done, old.damping, damping)
-    metric = xp.maximum(0.9 * old.metric, diagonal(trial.curvature))
+    metric = next_metric(old.metric, diagonal(trial.curvature))
     x, metric, point = _each(accepted, (state.target, metric, trial), (old.x, old.metric, point))
     has_gained = accepted & ~is_first & (fall > 1e-6 * point.size + point.rounding)
     return state._replace(
@@ -197,12 +203,6 @@ def _judged(state: _State, trial: Quadratic, ceiling: Array) -> _State:
         idle_steps=xp.where(has_gained, 0, state.idle_steps + 1),
         steps=state.steps + 1,
     )
-
-
-def _next_damping(damping: Array, gain: Array, rejections: Array) -> Array:
-    eased = damping * xp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
-    raised = xp.maximum(damping, 1e-6) * (1 << rejections).astype(gain.dtype)
-    return xp.where(rejections == 0, eased, xp.minimum(raised, 1e12))
 
 
 def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, ...]]:
@@ -222,9 +222,9 @@ def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, .
     is_near = has_point & ~iterate.is_stuck & ((remaining <= floor) | is_unresolvable)
     is_stuck = has_point & ~is_near & (idle_steps >= _PATIENCE)
 
-    relative = xp.minimum(100 * point.size[:, None] / settings.extent**2, 1e8 * iterate.metric)
+    metric = with_relative_part(iterate.metric, point.size[:, None], settings.extent)
     damping = iterate.damping[:, None] - xp.where(settings.is_linear, FIRST_DAMPING, 0)
-    damping = xp.where(is_near[:, None], 0, xp.maximum(damping, 0)) * (iterate.metric + relative)
+    damping = xp.where(is_near[:, None], 0, xp.maximum(damping, 0)) * metric
     damping = damping.astype(x.dtype)
     root = inverse_root(matrix, free, damping, settings.ridge)
     target = x - _solved(root, gradient)

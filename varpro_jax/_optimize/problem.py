@@ -83,6 +83,11 @@ class Problem(Node):
         """Whether a solve that stalls is worth handing to a method that follows kinks."""
         return False
 
+    @property
+    def needs_finite_minimum(self) -> bool:
+        """Whether an entry that runs to infinity is a failure. If not, the limit is the answer."""
+        return True
+
     def is_adrift(self, point: Point, free: Array, scale: Array, first_value: Array) -> Array:
         """Whether a point meets the stopping rule for some other reason than being a minimum."""
         # Far enough down an endless slope, every step is small beside x.
@@ -219,13 +224,13 @@ class Linearization:
     ) -> None:
         self.residual, self.push = residual, push
         self._transpose = jax.linear_transpose(push, point.x)
-        self.point = point._replace(gradient=self.pull(residual))
+        self.point = point._replace(gradient=self.transposed(residual))
 
-    def pull(self, values: list[Array]) -> Array:
+    def transposed(self, values: list[Array]) -> Array:
         return self._transpose(values)[0]
 
     def normal_product(self, v: Array) -> Array:
-        return self.pull(self.push(v))
+        return self.transposed(self.push(v))
 
 
 class LeastSquaresProblem(Problem):
@@ -299,3 +304,14 @@ class ScalarProblem(Problem):
     @kernel
     def evaluate(self, x: Array, warm: None) -> Point:
         return scalar_point(x, *jax.value_and_grad(self.function)(x), None, True)
+
+
+class Infimum(ScalarProblem):
+    """A function of nuisance parameters, of which only the least value matters.
+
+    That may lie at infinity, as for the logarithm of a needless variance.
+    """
+
+    @property
+    def needs_finite_minimum(self) -> bool:
+        return False

@@ -109,6 +109,14 @@ def _has_no_effect(point: Point, scale: Array) -> Array:
     return xp.abs(point.gradient * point.x) + (scale * point.x) ** 2 <= point.rounding
 
 
+class Leap(NamedTuple):
+    """The test of receding entries."""
+
+    held: Array  # the entry that the solver must keep still, while the test lasts
+    suspects: Array  # the entries that run away if it succeeds
+    deadline: Array  # the step at which it is judged
+
+
 class Probe(NamedTuple):
     """The test of faded entries, one at a time, with all the others at their best."""
 

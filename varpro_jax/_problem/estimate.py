@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import numpy as np
 from jax import Array
 
 from varpro_jax._jax.checks import Check
@@ -108,7 +107,7 @@ def estimates_at(task: Task, end: LoopState) -> Estimates:
         noise_at_floor=nuisance.likelihood.at_floor(residual, theta.noise),
         status=best.status,
         steps=end.steps,
-        solved=Solved(theta, best.gradient, weight, best.runaway.astype(np.int8)),
+        solved=Solved(theta, best.gradient, weight, best.runaway),
     )
 
 

@@ -2,7 +2,15 @@
 
 A solver proposes the next point, and the loop evaluates it. XLA compiles a copy of the objective
 for each place that calls it, so a line search has no loop of its own: each of its trials is one
-pass of the one loop.
+pass of the one loop. A solver has three methods, and no other part in a solve:
+
+    point, state = solver.init(problem, region, blank)
+    while running:
+        trial = solver.evaluate(problem, target, point, state)
+        point, state, target, ... = solver.update(given, point, trial, state)
+
+`damped.py` and `search.py` write them once for two families. A new quasi-Newton method, say, need
+only give a `SearchSolver` its direction.
 """
 
 import abc
@@ -19,7 +27,7 @@ from varpro_jax._jax.namespace import FALSE, TRUE, integer, xp
 from varpro_jax._linalg.dense import diagonal
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
-from varpro_jax._optimize.runaway import Trend
+from varpro_jax._optimize.runaway import Leap, Trend
 from varpro_jax._optimize.stopping import NewtonStep, Rule
 
 
@@ -29,17 +37,18 @@ class Given(NamedTuple):
     problem: Problem
     region: Region
     rule: Rule
-    trend: Trend
-    held: Array  # entries that must not move, which only a solver that `can_hold` is asked for
+    trend: Trend | None
+    leap: Leap | None  # only a solver that `can_hold` gets one
     fresh: Array  # the trial is a new start, which the solver must take, forgetting its state
 
     def movable(self, point: Point) -> Array:
         """The entries of a point with curvature that no bound holds, and that have not faded."""
         free = self.region.free(point.x, point.gradient)
-        if not self.problem.is_small:
+        if self.trend is None:
             return free
         scale = xp.sqrt(xp.abs(diagonal(point.curvature)))
-        return free & ~(self.held | self.trend.faded(point, scale))
+        free = free & ~self.trend.faded(point, scale)
+        return free if self.leap is None else free & ~self.leap.held
 
 
 class Progress(NamedTuple):

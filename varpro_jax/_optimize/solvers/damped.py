@@ -3,7 +3,7 @@
 Each step minimises a quadratic model of the objective plus a penalty on the step's length, the
 damping. If the objective then falls as the model predicted, the damping is eased. If it does not
 fall, the step is rejected and the damping grows, which makes the next step shorter and turns it
-towards the gradient.
+towards the gradient. `damping.py` has that rule.
 """
 
 import abc
@@ -19,6 +19,14 @@ from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import FALSE, choose, integer, select, xp
 from varpro_jax._linalg.dense import diagonal, epsilon, equilibrated, matmul, norm, positive_or
 from varpro_jax._optimize.constraints import Region
+from varpro_jax._optimize.damping import (
+    FIRST_DAMPING,
+    LEAST_DAMPING,
+    LEAST_GAIN,
+    next_damping,
+    next_metric,
+    with_relative_part,
+)
 from varpro_jax._optimize.problem import LeastSquaresProblem, Point, Problem
 from varpro_jax._optimize.quadratic import (
     convexified,
@@ -36,7 +44,6 @@ from varpro_jax._optimize.stopping import (
     measured_decrease,
 )
 
-_LEAST_DAMPING = 1e-12  # after a rejected step
 _MOST_REJECTIONS = 24
 
 # Moves the entries of a proposed point that have gone too far.
@@ -108,17 +115,15 @@ class DampedSolver(Solver):
 
         free = given.movable(point)
         matrix, saddle = self.convex_model(point.curvature, free)
-        precision = given.problem.slope_precision
-        newton = dense_newton_step(
-            matrix, point, free, saddle, xp.max(xp.asarray(precision), initial=0)
-        )
+        newton = dense_newton_step(matrix, point, free, saddle, given.problem.slope_precision)
         rejections = select(accepted, integer(0), state.rejections + 1)
         last_step = _Step(old, trial, accepted, newton.decrease)
         model, correction = self.improved_model(given, matrix, free, last_step, state)
+        damping = next_damping(state.damping, gain, rejections, LEAST_DAMPING)
         state = state._replace(
-            damping=select(fresh, state.damping, next_damping(state.damping, gain, rejections)),
+            damping=select(fresh, state.damping, damping),
             rejections=rejections,
-            metric=select(accepted, xp.maximum(0.9 * state.metric, diagonal(matrix)), state.metric),
+            metric=select(accepted, next_metric(state.metric, diagonal(matrix)), state.metric),
             extent=xp.maximum(state.extent, xp.abs(point.x)),
             correction=correction,
             stagnation=state.stagnation.after(old, point, newton),
@@ -149,7 +154,7 @@ class _Step(NamedTuple):
 def _judged(point: Point, trial: Point, predicted: Array) -> tuple[Array, Array]:
     """Whether to accept a trial, and the share of the predicted decrease that it gained."""
     gain = measured_decrease(point, trial) / predicted
-    has_gained = trial.usable & (predicted > 0) & (gain > 1e-4)
+    has_gained = trial.usable & (predicted > 0) & (gain > LEAST_GAIN)
     # The slope at a rough point is in doubt, so a step from it need only do no harm.
     refines = point.is_rough & ~has_gained & trial.usable
     refines = refines & (trial.value <= point.value + point.rounding)
@@ -176,18 +181,6 @@ def _is_modest(decrease: Array, point: Point) -> Array:
     return (decrease < 0.1 * point.size) & (decrease > 100 * point.rounding)
 
 
-def next_damping(damping: Array, gain: Array, rejections: Array) -> Array:
-    """After a step that gained this share of what was predicted, or so many rejections in a row."""
-    eased = damping * xp.maximum(1 / 3, 1 - (2 * gain - 1) ** 3)
-    raised = xp.maximum(damping, _LEAST_DAMPING) * (1 << rejections).astype(gain.dtype)
-    return select(rejections == 0, eased, raised)
-
-
-def relative_damping(shape: Array, point: Point, extent: Array) -> Array:
-    """A large relative change can carry a weak parameter onto a plateau or over a pole."""
-    return shape + xp.minimum(100 * point.size / extent**2, 1e8 * shape)
-
-
 def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Array:
     """A symmetric rank-one estimate of the Hessian less the Gauss–Newton matrix.
 
@@ -206,7 +199,7 @@ def _secant_update(correction: Array, old: Point, new: Point, free: Array) -> Ar
     return xp.where(convex, correction, 0)
 
 
-def keeping_sign(point: Point, state: _State, wanted: Array) -> Array:
+def _keeping_sign(point: Point, state: _State, wanted: Array) -> Array:
     """Stop an entry short of zero where crossing it is likely to fail.
 
     Rates and widths have poles at zero, so an entry may cross only after a stop near it. And where
@@ -260,7 +253,7 @@ class LevenbergMarquardt(DampedSolver):
     3.0
     """
 
-    first_damping: ClassVar[float] = 1e-3
+    first_damping: ClassVar[float] = FIRST_DAMPING
 
     def prepared(self, problem: Problem, region: Region) -> Solver:
         self.require_residuals(problem)
@@ -286,8 +279,8 @@ class LevenbergMarquardt(DampedSolver):
         return matrix + correction, correction
 
     def restraints(self, point: Point, region: Region, state: _State) -> tuple[Array, Limit]:
-        shape = relative_damping(step_scale(state.metric, point), point, state.extent)
-        return shape, lambda wanted: keeping_sign(point, state, region.project(wanted))
+        shape = with_relative_part(step_scale(state.metric, point), point.size, state.extent)
+        return shape, lambda wanted: _keeping_sign(point, state, region.project(wanted))
 
 
 class Newton(DampedSolver):
@@ -304,7 +297,7 @@ class Newton(DampedSolver):
     0.6931
     """
 
-    first_damping: ClassVar[float] = _LEAST_DAMPING
+    first_damping: ClassVar[float] = LEAST_DAMPING
 
     max_steps: Any = eqx.field(default=500, converter=as_count, kw_only=True)
 

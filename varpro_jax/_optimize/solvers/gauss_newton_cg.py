@@ -218,6 +218,6 @@ def _estimated_diagonal(linear: Linearization, probes: int) -> Array:
             jax.random.normal(key, r.shape, r.dtype)
             for key, r in zip(keys, linear.residual, strict=True)
         ]
-        return total + linear.pull(probe) ** 2 / probes
+        return total + linear.transposed(probe) ** 2 / probes
 
     return jax.lax.fori_loop(0, probes, add, jnp.zeros_like(linear.point.x))
