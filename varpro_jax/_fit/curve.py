@@ -112,7 +112,7 @@ class Curve:
         found = self._fit_formula(formula, xdata, search, reached)
         # A trace was checked at the start, which says little of where a search has gone. Probes
         # say little of any other point.
-        if is_tracing() or not (search or isinstance(formula, ProbedFormula)):
+        if is_tracing() or not (search or formula.is_guessed):
             return found
         with on_host():
             if formula.holds_at(found.parameters, self.xdata):

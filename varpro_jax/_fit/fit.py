@@ -95,8 +95,9 @@ def solved(built: Built, on_device: bool = True) -> tuple[Estimates, Built]:
     """
     first = _measured(built)
     found = _run(first.source, on_device)
-    if first is built:
-        return found, built
+    # Far out on the way to infinity a formula cancels, and its noise there would hide the verdict.
+    if first is built or found.status == Status.DIVERGED.value:
+        return found, first
     if _precision(first) == _precision(built) and found.status == Status.CONVERGED.value:
         return found, first
     with on_host():

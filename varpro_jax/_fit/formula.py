@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -99,6 +99,8 @@ class Formula(Model):
     is_bounded: bool = eqx.field(static=True)  # in the linear parameters
     size: int = eqx.field(static=True)  # how many values f returns
 
+    is_guessed: ClassVar[bool]  # whether its linearity rests on a few values, and not on proof
+
     # Equinox would make each method a pytree, which takes longer than a call of f.
     __getattribute__ = object.__getattribute__
 
@@ -135,6 +137,7 @@ def _bounds_linear(function: Function, is_linear: Sequence[bool]) -> bool:
 
 class TracedFormula(Formula):
     program: Program  # of xdata and all the parameters
+    is_guessed: ClassVar[bool] = False
 
     @classmethod
     def of(cls, function: Function, xdata: Any, point: Sequence[Any]) -> "TracedFormula":
@@ -193,6 +196,7 @@ class _Terms:
 class ProbedFormula(Formula):
     stencil: Stencil
     dtype: np.dtype = eqx.field(static=True)  # of what f returns
+    is_guessed: ClassVar[bool] = True
 
     @classmethod
     def of(

@@ -147,6 +147,12 @@ class Executable:
         self._share = math.inf
         return self
 
+    def charged_for(self, runs: float) -> "Executable":
+        """Charged for so many runs now and for none later, so that all run in the same way."""
+        self._account.charge(runs * self._share)
+        self._share = 0.0
+        return self
+
 
 EXECUTABLES: Cache[Executable] = Cache(64)
 _SINGLE_OPERATIONS: Cache[Flat] = Cache(128)

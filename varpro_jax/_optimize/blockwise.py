@@ -112,11 +112,12 @@ def applied(matrices: Array, vectors: Array) -> Array:
     return matmul(matrices, vectors[..., None])[..., 0]
 
 
-def _solved(root: Array, rhs: Array) -> Array:
+def solved_by(root: Array, rhs: Array) -> Array:
+    """The solution for each block, given its `inverse_root`."""
     return applied(root.swapaxes(1, 2), applied(root, rhs))
 
 
-def _each(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select_each(condition: Array, if_true: Any, if_false: Any) -> Any:
     """`select` for each block."""
 
     def chosen(a: Array, b: Array) -> Array:
@@ -156,7 +157,7 @@ def minimize_blocks(
     first = _State(
         iterate=start,
         point=blank._replace(value=endless),
-        target=_each(start.is_stuck, start.x, guess),
+        target=select_each(start.is_stuck, start.x, guess),
         decrease=endless,
         rejections=none,
         idle_steps=xp.where(start.is_stuck, _PATIENCE, none),
@@ -172,7 +173,7 @@ def minimize_blocks(
     end, (root, is_rough, ok) = loop_with_last(lambda state: state.running, advance, first)
     # One that ran out of steps while it gained next to nothing is as good as stuck.
     is_stuck = end.iterate.is_stuck | ~(end.is_done | is_rough)
-    x = _each(is_stuck, end.iterate.x, end.target)
+    x = select_each(is_stuck, end.iterate.x, end.target)
     iterate = end.iterate._replace(x=x, is_stuck=is_stuck)
     step, decrease = x - end.iterate.x, xp.where(is_stuck, 0, end.decrease)
     root = xp.where(is_stuck[:, None, None], 0, root)
@@ -194,7 +195,9 @@ def _judged(state: _State, trial: Quadratic, ceiling: Array) -> _State:
     damping = xp.minimum(next_damping(old.damping, gain, rejections, 1e-6), 1e12)
     damping = xp.where(is_first | state.is_done, old.damping, damping)
     metric = next_metric(old.metric, diagonal(trial.curvature))
-    x, metric, point = _each(accepted, (state.target, metric, trial), (old.x, old.metric, point))
+    x, metric, point = select_each(
+        accepted, (state.target, metric, trial), (old.x, old.metric, point)
+    )
     has_gained = accepted & ~is_first & (fall > 1e-6 * point.size + point.rounding)
     return state._replace(
         iterate=Iterate(x, damping, metric, old.is_stuck),
@@ -227,7 +230,7 @@ def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, .
     damping = xp.where(is_near[:, None], 0, xp.maximum(damping, 0)) * metric
     damping = damping.astype(x.dtype)
     root = inverse_root(matrix, free, damping, settings.ridge)
-    target = x - _solved(root, gradient)
+    target = x - solved_by(root, gradient)
     if bounds is not None:
         allowed = bounds.project(target)
         stopped = allowed != target
@@ -235,10 +238,10 @@ def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, .
         def again(_: Array) -> Array:  # the other entries were counting on the full move
             shifted = gradient + applied(matrix, xp.where(stopped, allowed - x, 0))
             others = inverse_root(matrix, free & ~stopped, damping, settings.ridge)
-            return bounds.project(xp.where(stopped, allowed, x - _solved(others, shifted)))
+            return bounds.project(xp.where(stopped, allowed, x - solved_by(others, shifted)))
 
         target = when(xp.any(stopped), again, allowed)
-    target = _each(has_point & ~is_stuck & xp.all(xp.isfinite(target), axis=1), target, x)
+    target = select_each(has_point & ~is_stuck & xp.all(xp.isfinite(target), axis=1), target, x)
     step = target - x
     decrease = -xp.sum(step * (gradient + 0.5 * applied(matrix, step)), axis=1)
 

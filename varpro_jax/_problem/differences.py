@@ -10,7 +10,7 @@ from jax import Array
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._linalg.dense import epsilon, identity, positive_or
-from varpro_jax._linalg.differences import central_step
+from varpro_jax._linalg.differences import central_step, difference
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import irregular
 
@@ -44,7 +44,7 @@ class _Line(NamedTuple):
     def _chord(self, offset: float) -> np.ndarray:
         moved = self.z.copy()
         moved[self.index] += offset
-        return (self.function(moved) - self.center) / offset
+        return difference(self.function(moved), self.center, offset)
 
     def estimate(self, step: float) -> _Estimate:
         """The slope of the parabola through three points, which are on one side if they must be."""
@@ -160,7 +160,7 @@ def repaired(
         spans = xp.where(xp.isfinite(changes), lengths.reshape(4, -1, *[1] * center.ndim), 0)
         changes = xp.where(spans == 0, 0, changes)
         coarse, fine = (
-            (changes[i] - changes[i + 1]) / positive_or(spans[i] - spans[i + 1], np.nan)
+            difference(changes[i], changes[i + 1], positive_or(spans[i] - spans[i + 1], np.nan))
             for i in (0, 2)
         )
         noise = 8 * eps * xp.abs(center) / (spans[2] - spans[3])

@@ -1,7 +1,8 @@
 """Rough Levenberg–Marquardt steps for many candidates at once.
 
-These only sort candidates into their valleys, so there is no stopping rule, and forward differences
-serve for the Jacobian of any model. Each Jacobian is tried with several dampings.
+The damped step is that of `_optimize/blockwise.py`. But these only sort candidates into their
+valleys within a few steps, so there is no stopping rule, and no step is spent on finding the
+damping: each Jacobian is tried with several. Forward differences serve for any model.
 """
 
 from typing import NamedTuple
@@ -10,8 +11,11 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.namespace import repeat, when, xp
-from varpro_jax._linalg.dense import diagonal, epsilon, identity, matmul, positive_or
-from varpro_jax._linalg.factorizations import inverse_cholesky
+from varpro_jax._jax.trees import take
+from varpro_jax._linalg.dense import diagonal, epsilon, matmul, positive_or
+from varpro_jax._linalg.differences import difference, one_sided_step
+from varpro_jax._optimize.blockwise import applied, inverse_root, select_each, solved_by
+from varpro_jax._optimize.constraints import Bounds
 from varpro_jax._search.rough import RoughProblem, squares_of
 
 _DAMPINGS = np.array([0.01, 0.2, 5.0])  # as multiples of the last one that did best
@@ -35,34 +39,32 @@ class Candidates(NamedTuple):
 
 def _linearized(rough: RoughProblem, candidates: Candidates) -> tuple[Array, Array, Array]:
     """The sum of squares, JᵀJ and Jᵀr."""
-    x, eps, (lower, upper) = candidates.x, epsilon(candidates.x), rough.bounds
-    size = positive_or(xp.abs(x), 1)
+    x, (lower, upper) = candidates.x, rough.bounds
+    usual = one_sided_step(epsilon(x)) * positive_or(xp.abs(x), 1)
     # A narrow peak far from zero needs a step that is small beside its width.
     by_effect = positive_or(1e-3 * xp.sqrt(candidates.value)[:, None] / candidates.slopes, np.inf)
-    step = xp.clip(by_effect, eps**0.5 * size / 16, 4 * eps**0.5 * size)
+    step = xp.clip(by_effect, usual / 16, 4 * usual)
     moved = xp.clip(xp.where(x + step > upper, x - step, x + step), lower, upper)
     is_moved = np.eye(x.shape[1] + 1, x.shape[1], -1, dtype=bool)
     residuals = rough.residuals(xp.where(is_moved, moved[:, None], x[:, None]))
     residual = residuals[:, 0]
-    rows = (residuals[:, 1:] - residual[:, None]) / (moved - x)[..., None]
+    rows = difference(residuals[:, 1:], residual[:, None], (moved - x)[..., None])
     rows = xp.where(xp.isfinite(squares_of(rows))[..., None], rows, 0)
-    gradient = xp.nan_to_num(matmul(rows, residual[..., None])[..., 0])
+    gradient = xp.nan_to_num(applied(rows, residual))
     return squares_of(residual), matmul(rows, rows.swapaxes(1, 2)), gradient
 
 
 def _step(rough: RoughProblem, candidates: Candidates) -> Candidates:
     x, (lower, upper) = candidates.x, rough.bounds
     value, matrix, gradient = _linearized(rough, candidates)
-    is_held = ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
     # The second term keeps a parameter of little effect from leaping onto a plateau.
-    shape = diagonal(matrix) + positive_or(value[:, None] / x**2, 0)
-    scale = xp.where(is_held, 0, positive_or(shape**-0.5, 0))[:, None, :]
+    shape = positive_or(diagonal(matrix) + positive_or(value[:, None] / x**2, 0), 0)
+    free = Bounds(lower, upper).free(x, gradient) & (shape > 0)
     dampings = candidates.damping[:, None] * _DAMPINGS.astype(x.dtype)
     dampings = xp.clip(dampings, 16 * x.shape[1] * epsilon(x), 1e6)
-    scaled = (matrix * scale * scale.swapaxes(1, 2))[:, None]
-    root = inverse_cholesky(scaled + dampings[..., None, None] * identity(x.shape[1], x.dtype))
-    slope = (scale * gradient[:, None])[..., None]
-    steps = -scale * matmul(root.swapaxes(2, 3), matmul(root, slope))[..., 0]
+    each = np.repeat(np.arange(len(x)), len(_DAMPINGS))
+    root = inverse_root(matrix[each], free[each], dampings.reshape(-1, 1) * shape[each], 0)
+    steps = -solved_by(root, gradient[each]).reshape(*dampings.shape, -1)
 
     here = x[:, None]
     is_relative = _IN_LOGARITHM[:, None] & (here != 0)
@@ -85,9 +87,8 @@ def descend(rough: RoughProblem, candidates: Candidates, steps: int) -> Candidat
     def advance(old: Candidates) -> Candidates:
         # On the host the settled ones cost nothing. Compiled code has arrays of one size.
         moving = np.flatnonzero(~old.is_settled) if xp.on_host else np.arange(len(old.x))
-        moved = _step(rough, Candidates(*(own[moving] for own in old)))
+        moved = _step(rough, take(old, moving))
         places = xp.cumsum(~old.is_settled) - 1 if xp.on_host else moving
-        pairs = zip(old, moved, strict=True)
-        return Candidates(*(xp.where(old.is_settled, was.T, new[places].T).T for was, new in pairs))
+        return select_each(old.is_settled, old, take(moved, places))
 
     return repeat(steps, lambda _, own: when(~own.is_settled.all(), advance, own), candidates)

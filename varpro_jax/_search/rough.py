@@ -273,10 +273,8 @@ def _repeatable_kernel(rough: RoughProblem, size: int) -> Callable[[Array], list
         rows = np.tile(rough.bounds[0], (size, 1))
         with in_jax():
             closed, shapes = jax.make_jaxpr(systems, return_shape=True)(rows, *leaves)
-        cost = interpreter.cost(closed)
-        if cost.has_costly or cost.uncovered or cost.seconds * _EXPECTED_ROWS / size > 2:
-            return interpreter.Executable(closed).compile_at_once(), jax.tree.structure(shapes)
-        return interpreter.interpreted(closed), jax.tree.structure(shapes)
+        executable = interpreter.Executable(closed).charged_for(_EXPECTED_ROWS / size)
+        return executable, jax.tree.structure(shapes)
 
     run, structure = _KERNELS.get((signature(packed), size), make)
 
