@@ -33,12 +33,10 @@ _WORDS = {
 }
 
 
-@functools.cache
-def _covariance_warning() -> type[Warning]:
-    """A handler for SciPy's warning catches it, and so does one for a RuntimeWarning."""
-    from scipy.optimize import OptimizeWarning  # deferred: it is slow to import
+def _warn(message: str) -> None:
+    from varpro_jax._fit.covariance_warning import CovarianceWarning
 
-    return type("CovarianceWarning", (OptimizeWarning, RuntimeWarning), {})
+    warnings.warn(message, CovarianceWarning, stacklevel=4)
 
 
 def _noise(loss: Any, f_scale: Any, noise: Noise | None) -> Noise | None:
@@ -79,21 +77,17 @@ def _checked(found: Answer, names: list[str]) -> Answer:
         raise RuntimeError(f"Optimal parameters not found: {status.name}. {advice}")
     covariance, is_runaway = np.array(found.covariance), np.asarray(found.runaway) != 0
     if status == Status.DIVERGED:
-        warnings.warn(
+        _warn(
             f"{describe_runaway(found.runaway, names.__getitem__)} The fit improves all the way "
             "there, so the value returned is arbitrary and its variance is infinite. Bound it, or "
-            "fit the simpler model that is the limit.",
-            _covariance_warning(),
-            stacklevel=3,
+            "fit the simpler model that is the limit."
         )
         covariance[is_runaway], covariance[:, is_runaway] = np.nan, np.nan
         covariance[is_runaway, is_runaway] = np.inf
     if loose := np.flatnonzero(~np.isfinite(np.diagonal(covariance)) & ~is_runaway).tolist():
-        warnings.warn(
+        _warn(
             "Covariance of the parameters could not be estimated. The data do not determine the "
-            f"parameters at {loose}: {', '.join(names[i] for i in loose)}. {UNDETERMINED_ADVICE}",
-            _covariance_warning(),
-            stacklevel=3,
+            f"parameters at {loose}: {', '.join(names[i] for i in loose)}. {UNDETERMINED_ADVICE}"
         )
     if np.isinf(np.diagonal(covariance)).all():
         covariance[:] = np.inf
