@@ -52,7 +52,7 @@ def real_values(function: Callable[..., Any], *inputs: Any) -> Values | None:
     is_abstract = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in packed.dynamic)
     if is_abstract or not can_use_host(packed.dynamic):
         return None
-    # The function may write to NumPy's arrays, so it gets copies. Or it may need JAX's, for `.at`.
+    # The function may write to NumPy's arrays, so it gets copies. Or it may need JAX's rules.
     for convert in (_copies, from_host):
         arguments = Packed(convert(packed.dynamic), packed.static).unpack()
         try:

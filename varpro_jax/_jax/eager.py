@@ -6,6 +6,7 @@ instead. The function cannot tell: it gets real values, and every operation retu
 """
 
 import functools
+import io
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -89,6 +90,15 @@ _INTERPRETING = _Interpreting()
 
 
 def call_eagerly(function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)` for concrete arguments. It may raise `TooCostly`."""
-    with in_jax(), set_current_trace(_INTERPRETING), np.errstate(all="ignore"):
-        return function(*arguments)
+    """`function(*arguments)` for concrete arguments. It may raise `TooCostly`.
+
+    NumPy leaves the integer of an infinity or NaN undefined. A call that asks for one has no true
+    value, and raises FloatingPointError.
+    """
+    log = io.StringIO()
+    errors = np.errstate(all="ignore", invalid="log", call=log)
+    with in_jax(), set_current_trace(_INTERPRETING), errors:
+        result = function(*arguments)
+    if "in cast" in log.getvalue():
+        raise FloatingPointError(log.getvalue())
+    return result

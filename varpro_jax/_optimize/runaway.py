@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._jax.namespace import choose, integer, xp
-from varpro_jax._linalg.dense import epsilon
+from varpro_jax._linalg.dense import epsilon, positive_or
 from varpro_jax._optimize.problem import Point
 
 _FAR = 16  # the factor by which a probe looks ahead, or behind if nothing better is known
@@ -68,6 +68,15 @@ class Trend(NamedTuple):
             return has_weakened & _has_no_effect(point, scale) & ~returns
 
         return choose(xp.any(has_weakened), is_lost, has_weakened)
+
+    def missing_curvature(self, point: Point, scale: Array) -> Array:
+        """What JᵀJ lacks for an entry that nears zero, and on whose square the model depends.
+
+        Its column of J vanishes with it, while the Hessian tends to the gradient over x.
+        """
+        share = xp.abs(point.x / self.anchor)
+        is_even = (share < 0.3) & (scale < 3 * share * self.anchor_scale)
+        return xp.where(is_even, positive_or(point.gradient / point.x, 0), 0)
 
     def doubtful(self, point: Point, scale: Array) -> Array:
         """The entries to probe at the end of a descent."""

@@ -16,13 +16,16 @@ class GaussNewton(NamedTuple):
     is_redundant: Array  # the coefficients undo every change of x
 
     @classmethod
-    def of(cls, projection: Projection, jacobian: Features, is_exact: Any) -> "GaussNewton":
-        """Of the misfit. Unless it `is_exact`, the matrix is Kaufman's."""
+    def of(
+        cls, projection: Projection, jacobian: Features, is_exact: Any, precision: Any
+    ) -> "GaussNewton":
+        """Of the misfit, from slopes of this precision. Unless `is_exact`, it is Kaufman's."""
         matrix, gradient, unprojected = projection.normal_equations(jacobian)
         if unprojected is None:
             return cls(matrix, gradient, FALSE)
-        # The column of a parameter that the coefficients undo entirely is only rounding.
-        redundant = diagonal(matrix) < (32 * epsilon(matrix)) ** 2 * unprojected
+        # The column of a parameter that the coefficients undo entirely is only noise.
+        noise = 32 * epsilon(matrix) + 4 * precision
+        redundant = diagonal(matrix) < noise**2 * unprojected
         matrix = xp.where(redundant | redundant[:, None], 0, matrix)
         matrix = when(is_exact, lambda own: own + projection.neglected(jacobian), matrix)
         return cls(matrix, xp.where(redundant, 0, gradient), xp.all(redundant))

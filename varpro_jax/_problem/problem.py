@@ -308,7 +308,8 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         is_exact = projection.exact or (may_be_slow and is_slow)
 
         def equations(jacobian: Features) -> GaussNewton:
-            found = GaussNewton.of(projection, jacobian, is_exact).times(weight)
+            found = GaussNewton.of(projection, jacobian, is_exact, self.slope_precision)
+            found = found.times(weight)
             return found if self.prior is None else found.with_rows(*traced_jacobian(self.prior, x))
 
         found = equations(jacobian)

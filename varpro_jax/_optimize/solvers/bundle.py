@@ -166,6 +166,10 @@ def _update(given: Given, old: Point, trial: Point, state: _Bundle, is_first: Ar
 
     curved = given.problem.curvature_at(point) if point.curvature is None else point
     free, sizes = given.movable(curved), diagonal(curved.curvature)
+    if given.trend is not None:
+        missing = given.trend.missing_curvature(curved, xp.sqrt(xp.abs(sizes)))
+        curved = curved._replace(curvature=curved.curvature + xp.diag(missing))
+        sizes = sizes + missing
     dampings = xp.stack([0 * sizes, damping * step_scale(sizes, point)])
     steps, decreases = _steps(curved, cuts, free, dampings)
     newton = NewtonStep(steps[0], xp.abs(decreases[0]), xp.sqrt(sizes), FALSE, FALSE, TRUE)
