@@ -56,7 +56,7 @@ def _arguments(kind):
 
 def _declared(kind):
     fields = getattr(kind, "__dataclass_fields__", {})
-    names = {*dir(kind), *vars(kind), *fields}
+    names = {*dir(kind), *vars(kind), *fields, *inspect.get_annotations(kind)}
     return {name for name in names if not name.startswith("_")}
 
 

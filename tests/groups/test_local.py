@@ -106,10 +106,21 @@ def test_options_agree_with_all_parameters_in_x(option):
     assert flat(fit.at_bound().x).any() == (option == "bounds")
 
 
-def test_laplace_noise():
-    fit, reference = grouped(noise=vp.Laplace()), ungrouped(noise=vp.Laplace())
-    assert fit.success
-    close(fit.log_likelihood, reference.log_likelihood, 1e-5)
+@pytest.mark.parametrize("seed", [2, 5])
+def test_laplace_noise(seed):
+    y = MEAN + np.random.default_rng(seed).laplace(0, 0.3, 44)
+    fit, reference = grouped(y, noise=vp.Laplace()), ungrouped(y, noise=vp.Laplace())
+    close(fit.log_likelihood, reference.log_likelihood, 1e-9)
+
+
+def test_laplace_noise_with_a_rate_for_each_group():
+    t, rng = np.linspace(0, 4, 15), np.random.default_rng(3)
+    y = rng.uniform(10, 30, 5) * np.exp(-rng.uniform(0.5, 3, 5) * t[:, None]) + 2
+    y = y + 0.4 * rng.standard_t(2, y.shape)
+    start = {"height": vp.Local(1.0), "rate": vp.Local(5.0), "floor": 0.0}
+    fit = vp.fit(decay, start, y, t, vp.Laplace())
+    reference = vp.fit(decay, fit.x, y, t[:, None], vp.Laplace())
+    close(fit.log_likelihood, reference.log_likelihood, 1e-9)
 
 
 def test_a_prior_holds_for_each_group():

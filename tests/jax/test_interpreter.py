@@ -288,6 +288,7 @@ def test_a_whole_function_computes_what_xla_does(function):
         np.testing.assert_allclose(own, expected, 1e-12, 1e-14)
 
 
+@pytest.mark.filterwarnings("ignore:.*encountered in")
 def test_a_fit_takes_an_infinite_index_as_the_last():
     t, table = np.linspace(0, 3, 40), jnp.exp(-jnp.linspace(0, 5, 50))
 

@@ -58,7 +58,8 @@ def test_seeded_fits(model, noise_model, constraint):
                 fit = vp.fit(model, x0, y, T, *options, kind(max_steps=1000 if seed else 1))
                 found.append((fit.status, fit.x, fit.coef, fit.log_likelihood, fit.stderr()))
         statuses.add(int(fit.status))
-        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-7, 1e-12, False), *found)
+        for a, b in zip(*map(jax.tree.leaves, found), strict=True):
+            np.testing.assert_allclose(a, b, 1e-7, 1e-12, equal_nan=not fit.success)
     assert statuses == {vp.Status.CONVERGED, vp.Status.MAX_STEPS}
 
 

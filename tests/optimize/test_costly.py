@@ -14,7 +14,7 @@ from jax.interpreters import ad, batching, mlir
 
 import varpro_jax as vp
 from varpro_jax import seismic
-from varpro_jax._jax import program
+from varpro_jax._jax import numpy_operations, program
 from varpro_jax._jax.running import clear_caches
 
 T = np.linspace(0, 3, 12)
@@ -53,6 +53,8 @@ def best(y, upper=np.inf):
 def compiled(monkeypatch):
     """The names of the programs compiled. The bar for "costly" is lowered, to save time."""
     monkeypatch.setattr(program, "_COSTLY_OPERATIONS", 50)
+    monkeypatch.setattr(numpy_operations, "NAMES", numpy_operations.NAMES | {"probe"})
+    monkeypatch.setitem(numpy_operations._WITHOUT_OPTIONS, "probe", lambda x: x)
     clear_caches()
     program._CODES.clear()
     program._TRACED_ONCE.clear()

@@ -22,7 +22,7 @@ from varpro_jax._jax.inputs import PyTree, as_args, is_array, is_numeric
 from varpro_jax._jax.interpreter import from_host
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._jax.program import Code, Program, UntraceableError, trace
-from varpro_jax._jax.running import can_use_host, is_tracing
+from varpro_jax._jax.running import can_use_host, canonical, is_tracing
 from varpro_jax._jax.trees import Packed
 
 DIFFERS = (
@@ -76,16 +76,24 @@ def computes(program: Program, inputs: tuple[Any, ...], expected: Values) -> boo
     """Whether the program gives these values, but for rounding."""
     eps = coarsest_epsilon(program.code, (True,) * len(program.code.input_types))
     with on_host():
-        found = _values(program(*inputs))
+        found = _values_of(program, inputs)
         if _agree(found, expected, eps):
             return True
         # Two right ways to compute an ill-conditioned function differ by as much as its inputs'
         # last digits change it.
         packed = Packed.of(inputs)
         leaves = [v * (1 + 8 * eps) if _is_float(v) else v for v in packed.dynamic]
-        nearby = _values(program(*Packed(leaves, packed.static).unpack()))
+        nearby = _values_of(program, Packed(leaves, packed.static).unpack())
         slack = max((_largest(a - b) for a, b in zip(found, nearby, strict=True)), default=0.0)
         return _agree(found, expected, eps, 10 * slack)
+
+
+def _values_of(program: Program, inputs: tuple[Any, ...]) -> Values:
+    if not program.code.is_costly:
+        return _values(program(*inputs))
+    # Calling this program would compile it, which takes seconds and would serve only the check.
+    leaves = from_host([canonical(leaf) for leaf in Packed.of(inputs).dynamic])
+    return _values(call_eagerly(program.by_operations, leaves))
 
 
 def _is_float(leaf: Any) -> bool:

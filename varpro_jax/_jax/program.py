@@ -54,6 +54,7 @@ class Code:
             return jax.core.eval_jaxpr(jaxpr, constants, *inputs)
 
         flat.__name__ = COSTLY
+        self.by_operations = flat
         self.evaluate = jax.jit(flat) if self.is_costly else flat
 
     @functools.cached_property
@@ -111,11 +112,18 @@ class Program(Node):
         return _evaluated(self, inputs) if xp.on_host else self.on_leaves(inputs)
 
     def on_leaves(self, inputs: Sequence[Any]) -> Any:
+        return self._result(self.code.evaluate, inputs)
+
+    def by_operations(self, inputs: Sequence[Any]) -> Any:
+        """As `on_leaves`, but never as one compiled call."""
+        return self._result(self.code.by_operations, inputs)
+
+    def _result(self, evaluate: Callable[..., Any], inputs: Sequence[Any]) -> Any:
         pairs = zip(inputs, self.code.input_types, strict=True)
         inputs = [
             varying(jax.numpy.asarray(v, wanted.dtype), axes_of(wanted)) for v, wanted in pairs
         ]
-        return Packed(self.code.evaluate(self.constants, inputs), self.code.outputs).unpack()
+        return Packed(evaluate(self.constants, inputs), self.code.outputs).unpack()
 
     def with_first(self, *arguments: Any) -> "Bound":
         """The program with its first arguments fixed."""

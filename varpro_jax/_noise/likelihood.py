@@ -131,6 +131,10 @@ class Likelihood(Node):
         return all(density.properties.has_newton_steps for density in self.densities)
 
     @property
+    def has_kinks(self) -> bool:
+        return any(density.properties.has_kinks for density in self.densities)
+
+    @property
     def needs_line_search(self) -> bool:
         """Whether a whole step for the coefficients may be unsafe."""
         return self.has_newton_steps or self.depends_on_prediction

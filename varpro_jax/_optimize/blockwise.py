@@ -62,6 +62,9 @@ class Settings(NamedTuple):
     ridge: Any  # directions with less than this share of the curvature are taken as flat
     rtol: Any  # a block has converged when what it has left to gain is this share of its size
     allowance: Any  # the solve may end sooner, once all have this much left to gain in total
+    # The curvature comes from dual variables, which the caller must renew after every step. Each
+    # block then takes one step, which may go a little uphill: monotone steps jam against kinks.
+    is_primal_dual: bool
 
 
 class End(NamedTuple):
@@ -135,6 +138,7 @@ class _State(NamedTuple):
     idle_steps: Array
     least_remaining: Array
     is_done: Array
+    has_moved: Array
     steps: Array
     running: Array
 
@@ -163,12 +167,14 @@ def minimize_blocks(
         idle_steps=xp.where(start.is_stuck, _PATIENCE, none),
         least_remaining=endless,
         is_done=none != 0,
+        has_moved=none != 0,
         steps=integer(0),
         running=np.True_,  # type: ignore[arg-type]
     )
 
     def advance(state: _State) -> tuple[_State, tuple[Array, ...]]:
-        return _proposed(_judged(state, expand(state.target), ceiling), settings)
+        state = _judged(state, expand(state.target), ceiling, settings.is_primal_dual)
+        return _proposed(state, settings)
 
     end, (root, is_rough, ok) = loop_with_last(lambda state: state.running, advance, first)
     # One that ran out of steps while it gained next to nothing is as good as stuck.
@@ -180,7 +186,7 @@ def minimize_blocks(
     return End(iterate, end.point, step, decrease, root, settings.ridge, is_rough, ok)
 
 
-def _judged(state: _State, trial: Quadratic, ceiling: Array) -> _State:
+def _judged(state: _State, trial: Quadratic, ceiling: Array, may_rise: bool) -> _State:
     """Take or reject each block's trial, and set its damping by how well that was foreseen."""
     old, point = state.iterate, state.point
     is_finite = xp.isfinite(trial.value + xp.sum(trial.gradient + diagonal(trial.curvature), 1))
@@ -189,10 +195,14 @@ def _judged(state: _State, trial: Quadratic, ceiling: Array) -> _State:
     # Where the values differ by rounding alone, the gradients still tell.
     by_slopes = -0.5 * xp.sum((point.gradient + trial.gradient) * (state.target - old.x), axis=1)
     gain = xp.where(xp.abs(fall) <= point.rounding, by_slopes, fall) / state.decrease
+    if may_rise:  # such a step counts as a poor success, which raises the damping slightly
+        gain = xp.where(fall > -0.1 * point.size, xp.maximum(gain, 0.3), gain)
     may_start = (state.steps > 0) | (trial.value <= ceiling) | old.is_stuck
     accepted = is_finite & ~state.is_done & xp.where(is_first, may_start, gain > LEAST_GAIN)
     rejections = xp.where(accepted | is_first | state.is_done, 0, state.rejections + 1)
-    damping = xp.minimum(next_damping(old.damping, gain, rejections, 1e-6), 1e12)
+    damping = xp.minimum(
+        next_damping(old.damping, gain, rejections, 1e-9 if may_rise else 1e-6), 1e12
+    )
     damping = xp.where(is_first | state.is_done, old.damping, damping)
     metric = next_metric(old.metric, diagonal(trial.curvature))
     x, metric, point = select_each(
@@ -203,6 +213,7 @@ def _judged(state: _State, trial: Quadratic, ceiling: Array) -> _State:
         iterate=Iterate(x, damping, metric, old.is_stuck),
         point=point,
         rejections=rejections,
+        has_moved=state.has_moved | (accepted & ~is_first),
         idle_steps=xp.where(has_gained, 0, state.idle_steps + 1),
         steps=state.steps + 1,
     )
@@ -223,7 +234,8 @@ def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, .
     floor = settings.rtol * point.size + point.rounding**2 / positive_or(point.size, np.inf)
     is_unresolvable = (idle_steps >= 2) & (remaining <= 10 * point.rounding)
     is_near = has_point & ~iterate.is_stuck & ((remaining <= floor) | is_unresolvable)
-    is_stuck = has_point & ~is_near & (idle_steps >= _PATIENCE)
+    waits = state.has_moved & ~is_near & settings.is_primal_dual
+    is_stuck = has_point & ~is_near & ~waits & (idle_steps >= _PATIENCE)
 
     metric = with_relative_part(iterate.metric, point.size[:, None], settings.extent)
     damping = iterate.damping[:, None] - xp.where(settings.is_linear, FIRST_DAMPING, 0)
@@ -241,7 +253,8 @@ def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, .
             return bounds.project(xp.where(stopped, allowed, x - solved_by(others, shifted)))
 
         target = when(xp.any(stopped), again, allowed)
-    target = select_each(has_point & ~is_stuck & xp.all(xp.isfinite(target), axis=1), target, x)
+    moves = has_point & ~is_stuck & ~waits & xp.all(xp.isfinite(target), axis=1)
+    target = select_each(moves, target, x)
     step = target - x
     decrease = -xp.sum(step * (gradient + 0.5 * applied(matrix, step)), axis=1)
 
@@ -250,6 +263,7 @@ def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, .
     left = xp.where(is_done, 0, remaining)
     is_rough = ~xp.all(is_done) & xp.all(has_point & (left <= 0.05 * xp.mean(point.size)))
     is_rough = is_rough & (xp.sum(left) <= settings.allowance)
+    is_rough = is_rough | (xp.any(waits) & xp.all(is_done | waits))
     has_no_start = (state.steps >= 2) & ~xp.all(has_point)
     running = ~(xp.all(is_done) | is_rough | has_no_start) & (state.steps < _MOST_STEPS)
     ok = is_rough | has_no_start | xp.all(is_done | (decrease <= 1e-4 * point.size))
@@ -259,7 +273,7 @@ def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, .
         decrease=decrease,
         idle_steps=idle_steps,
         least_remaining=xp.where(is_nearer, remaining, state.least_remaining),
-        is_done=is_done,
+        is_done=is_done | waits,
         running=running,
     )
     return state, (root, is_rough, ok)

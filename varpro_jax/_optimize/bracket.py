@@ -46,7 +46,7 @@ class Bracket(NamedTuple):
         slope = (value - self.last_value) / (trial - self.last)
         step = xp.where((slope > 0) & (slope < np.inf), -value / slope, np.nan)
 
-        blind = xp.where(is_below, longest, -longest)
+        blind = xp.where(is_below, longest, -longest).astype(trial.dtype)
         onward = trial + xp.where(xp.abs(step) < longest, step, blind)
 
         secant = trial + step

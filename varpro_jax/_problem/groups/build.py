@@ -165,7 +165,7 @@ def _unfinished(
         series=None if grouping is None else grouping.codes,
     )
 
-    if is_random and any(density.properties.has_kinks for density in likelihood.densities):
+    if is_random and likelihood.has_kinks:
         raise ValueError(
             "vp.Random needs a smooth likelihood, and that of vp.Laplace has a kink at each point. "
             "For outliers, use vp.StudentT."

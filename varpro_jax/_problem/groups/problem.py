@@ -256,6 +256,11 @@ class GroupedProblem(FitProblem):
     def _inner_rtol(self) -> float:
         return epsilon(self.coordinates.unit)
 
+    @property
+    def _is_primal_dual(self) -> bool:
+        """Beside a kink the curvature says nothing of the distance left, so no solve is rough."""
+        return self.nuisance.likelihood.has_kinks
+
     def _minimize(self, z: Array, theta: GroupTheta, guess: Array, allowance: Any) -> End:
         start, is_local = self.forward.theta, self.layout.is_local
         settings = Settings(
@@ -265,7 +270,8 @@ class GroupedProblem(FitProblem):
             # Differences are typically a hundred times better than their bound.
             ridge=xp.maximum(0.01 * self.slope_precision, epsilon(z)) ** 0.7,
             rtol=self._inner_rtol,
-            allowance=allowance,
+            allowance=0.0 if self._is_primal_dual else allowance,
+            is_primal_dual=self._is_primal_dual,
         )
         (groups, width), count = guess.shape, self.layout.model_count
         zeros = functools.partial(xp.zeros, dtype=guess.dtype)
@@ -316,7 +322,7 @@ class GroupedProblem(FitProblem):
     def reduction(self, z: Array, warm: GroupTheta, may_be_rough: bool = False) -> Reduction:
         """Solve for θ at z. If it `may_be_rough`, only to a small share of the step in z."""
         theta, guess, distance = self._start(z, warm)
-        allowance = 0.01 * distance if may_be_rough else 0.0
+        allowance = 0.01 * distance if may_be_rough and not self._is_primal_dual else 0.0
         if self.estimates_noise:
             theta, end = self._alternate(z, theta, guess, allowance)
         else:
@@ -333,6 +339,9 @@ class GroupedProblem(FitProblem):
             noise, ok = self.nuisance.likelihood.estimate(residual, state.theta.noise)
             is_finite = xp.all(xp.isfinite(residual[0]))
             theta = state.theta._replace(noise=select(is_finite, noise, state.theta.noise))
+            if self._is_primal_dual:  # new duals may free a block
+                blocks = theta.blocks._replace(is_stuck=xp.zeros_like(theta.blocks.is_stuck))
+                theta = theta._replace(blocks=blocks)
             # The noise is about to change again, so the blocks need not be exact for this one.
             end = self._minimize(z, theta, state.guess, xp.maximum(allowance, 0.1 * state.move))
             change = xp.where(end.iterate.is_stuck[:, None], 0, end.iterate.x - state.guess)
