@@ -1,11 +1,10 @@
 """Inverse problems and model fitting with nuisance parameters, by variable projection."""
 
+from varpro_jax._curve_fit.interface import curve_fit
 from varpro_jax._design import design
-from varpro_jax._fit.curve_fit import curve_fit
 from varpro_jax._fit.fit import fit
 from varpro_jax._fit.many import fit_many
 from varpro_jax._fit.multistart import multistart
-from varpro_jax._fit.result import Fit
 from varpro_jax._jax.memory import memory_limit
 from varpro_jax._marginal import marginalize
 from varpro_jax._models.calibrated import Calibrated
@@ -41,6 +40,7 @@ from varpro_jax._problem.implicit import Implicit
 from varpro_jax._problem.objective import objective
 from varpro_jax._problem.prior import Prior
 from varpro_jax._reduce import reduce
+from varpro_jax._result.fit import Fit
 
 __all__ = [
     "LBFGS",

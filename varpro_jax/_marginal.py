@@ -37,8 +37,8 @@ class MarginalProblem(NestedProblem):
     def hessians(self, x: Array, theta: PyTree) -> Array:
         """The diagonal blocks of H, as (blocks, p, p)."""
 
-    def value(self, x: Array, warm: PyTree) -> Array:
-        return _laplace(self, x, warm)
+    def value(self, x: Array, warm_start: PyTree) -> Array:
+        return _laplace(self, x, warm_start)
 
     def value_and_gradient(self, x: Array, theta: PyTree) -> tuple[Array, Array]:
         return _with_gradient(self, x, theta)
@@ -70,8 +70,8 @@ class _Marginalized(MarginalProblem, ReducedProblem):
         matrix = jax.jacrev(jax.grad(self.joint, 1), 1)(x, theta)
         return (matrix / unit / unit[:, None])[None]
 
-    def evaluate(self, x: Array, warm: Array) -> Point:
-        theta, ok = self.solve_inner(x, warm)
+    def evaluate(self, x: Array, warm_start: Array) -> Point:
+        theta, ok = self.solve_inner(x, warm_start)
         return scalar_point(x, *self.value_and_gradient(x, theta), theta, ok)
 
 

@@ -58,19 +58,19 @@ class NestedProblem(Problem):
         """g(x, θ)."""
 
     @abc.abstractmethod
-    def solve_inner(self, x: Array, warm: PyTree) -> tuple[PyTree, Array]:
+    def solve_inner(self, x: Array, warm_start: PyTree) -> tuple[PyTree, Array]:
         """θ̄(x), by any means and without derivatives, and whether it was found."""
 
     @abc.abstractmethod
     def follow(self, x: Array, theta: PyTree) -> PyTree:
         """The same θ̄, as a differentiable function of x and the leaves."""
 
-    def value(self, x: Array, warm: PyTree) -> Array:
-        fixed, at, theta = frozen((self, x, warm))
+    def value(self, x: Array, warm_start: PyTree) -> Array:
+        fixed, at, theta = frozen((self, x, warm_start))
         return with_derivative(_envelope_rule, (self, x, theta), fixed.joint_value(at, theta))
 
-    def solved_value(self, x: Array, warm: PyTree) -> Array:
-        theta, ok = self.solve_inner(x, warm)
+    def solved_value(self, x: Array, warm_start: PyTree) -> Array:
+        theta, ok = self.solve_inner(x, warm_start)
         return self.value(x, theta) * nan_unless(ok, x)
 
 
@@ -102,13 +102,13 @@ class ReducedProblem(NestedProblem):
     def inner_problem(self, x: Array) -> ScalarProblem:
         return Infimum(self.theta_coordinates, _AtFixedX(self.joint, x))
 
-    def solve_inner(self, x: Array, warm: Array) -> tuple[Array, Array]:
-        fixed, x, warm = frozen((self, x, warm))
+    def solve_inner(self, x: Array, warm_start: Array) -> tuple[Array, Array]:
+        fixed, x, warm_start = frozen((self, x, warm_start))
         if fixed.argmin is not None:
             theta = fixed.argmin(x)
             return theta, xp.all(xp.isfinite(theta))
         assert fixed.solver is not None
-        task = Task(fixed.inner_problem(x), fixed.theta_region, fixed.solver, warm, None)
+        task = Task(fixed.inner_problem(x), fixed.theta_region, fixed.solver, warm_start, None)
         best = task.run().best
         return best.x, (best.status == Status.CONVERGED) & ~best.flat
 
@@ -122,20 +122,20 @@ class ReducedProblem(NestedProblem):
             theta = Face(self.theta_region, theta, gradient, hessian).nearest
         return self.joint(x, theta)
 
-    def reported_theta(self, x: Array, warm: Array) -> PyTree:
-        return self.theta_coordinates.unflatten(self.follow(x, warm))
+    def reported_theta(self, x: Array, warm_start: Array) -> PyTree:
+        return self.theta_coordinates.unflatten(self.follow(x, warm_start))
 
-    def first_warm(self) -> Array:
+    def cold_start(self) -> Array:
         return self.theta_start
 
-    def evaluate(self, x: Array, warm: Array) -> Point:
-        theta, ok = self.solve_inner(x, warm)
+    def evaluate(self, x: Array, warm_start: Array) -> Point:
+        theta, ok = self.solve_inner(x, warm_start)
         return scalar_point(x, *_value_and_gradient(self.joint, x, theta), theta, ok)
 
-    def inner_holds(self, x: Array, warm: Array) -> Array:
+    def inner_holds(self, x: Array, warm_start: Array) -> Array:
         if self.argmin is None:
             return TRUE  # the solver has shown as much
-        return _is_minimum(self.inner_problem(x), self.theta_region, warm)
+        return _is_minimum(self.inner_problem(x), self.theta_region, warm_start)
 
     def checks(self) -> Iterator[Check]:
         names = self.theta_coordinates
@@ -224,13 +224,13 @@ class _AtPoint(NamedTuple):
 
 def _value(source: Source) -> tuple[Array, Array]:
     problem, x = at = source()
-    theta, ok = problem.solve_inner(x, problem.first_warm())
+    theta, ok = problem.solve_inner(x, problem.cold_start())
     return at.with_status(problem.reported_value(problem.value(x, theta)), ok)
 
 
 def _theta(source: Source) -> tuple[PyTree, Array]:
     problem, x = at = source()
-    theta, ok = problem.solve_inner(x, problem.first_warm())
+    theta, ok = problem.solve_inner(x, problem.cold_start())
     holds = frozen(problem).inner_holds(frozen(x), theta)
     return at.with_status(problem.reported_theta(x, theta), ok & holds)
 

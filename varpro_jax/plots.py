@@ -8,7 +8,6 @@ import numpy as np
 import scipy.special
 
 from varpro_jax._data import Dataset, per_dataset
-from varpro_jax._fit.result import Fit
 from varpro_jax._jax.inputs import flatten, leaf_names, spread
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._linalg.coordinates import Coordinates
@@ -19,6 +18,7 @@ from varpro_jax._optimize.constraints import Box
 from varpro_jax._optimize.minimize import Solution
 from varpro_jax._optimize.status import Status
 from varpro_jax._problem.groups.marks import without_local
+from varpro_jax._result.fit import Fit
 from varpro_jax._uncertainty.views import deviances, standardized
 
 try:

@@ -212,7 +212,7 @@ def test_a_memory_map_is_never_copied_whole(tmp_path):
 
     errors()  # compiling takes memory too
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("varpro_jax._fit.workers.cores", lambda: 2)  # each holds a chunk
+        patch.setattr("varpro_jax._batch.workers.cores", lambda: 2)  # each holds a chunk
         tracemalloc.start()
         try:
             assert np.isfinite(errors().x).all()

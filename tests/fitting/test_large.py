@@ -42,7 +42,7 @@ def test_kaufmans_equations_match_numpy(basis, x, dose):
     def equations(x):
         objective = vp.objective(vp.Separable(basis), y, dose, weights=weights)
         problem = objective.problem(Coordinates.of(np.ones(x.shape), float), None)
-        point = problem.with_curvature(x, problem.first_warm())
+        point = problem.with_curvature(x, problem.cold_start())
         return point.curvature * problem.value_unit, point.gradient * problem.value_unit
 
     def design(x):

@@ -80,7 +80,7 @@ def test_fit_and_exact_jacobian_match_numpy(case):
     @jax.jit
     def curvature(x):
         problem = vp.objective(model, y, T, weights=weights).problem(Coordinates.of(x, float), None)
-        return problem.with_curvature(x, problem.first_warm()).curvature * problem.value_unit
+        return problem.with_curvature(x, problem.cold_start()).curvature * problem.value_unit
 
     jacobian = differences(residual, START)
     near(curvature(START), jacobian.T @ jacobian, 1e-7)
@@ -93,7 +93,7 @@ def test_the_matrix_free_jacobian_is_that_of_the_projected_residual():
     @jax.jit
     def linearized(x):
         problem = vp.objective(model, Y, T).problem(Coordinates.of(x, float), None)
-        linear = problem.linearize(x, problem.first_warm())
+        linear = problem.linearize(x, problem.cold_start())
         return linear.residual[0], jax.vmap(linear.push, out_axes=1)(jnp.eye(2))[0]
 
     value, jacobian = linearized(START)

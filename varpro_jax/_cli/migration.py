@@ -40,4 +40,5 @@ def migrated(saved: Leaves, blank: Leaves) -> Leaves | None:
         _SOLVER + "wait": own("wait") + 1,
         _SOLVER + "patience": max(int(own("patience")), 0) + 1,
     }
-    return {key: np.asarray((saved | changed).get(key, a), a.dtype) for key, a in blank.items()}
+    renamed = {key.replace(".warm", ".warm_start"): leaf for key, leaf in saved.items()}
+    return {key: np.asarray((renamed | changed).get(key, a), a.dtype) for key, a in blank.items()}

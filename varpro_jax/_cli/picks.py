@@ -26,8 +26,8 @@ def roughness(image: Array) -> tuple[Array, Array]:
 
 def _roughness_product(image: Array) -> Array:
     """M x, where xᵀMx is the sum of the squared roughness."""
-    steps, pull = jax.vjp(roughness, image)
-    return pull(steps)[0]
+    steps, transpose = jax.vjp(roughness, image)
+    return transpose(steps)[0]
 
 
 def smoothness_prior(smoothing: float | str, step: float) -> Any:

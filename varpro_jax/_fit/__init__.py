@@ -1,1 +1,1 @@
-"""The functions that fit: one problem, a batch, many starts, or SciPy's interface."""
+"""The functions that fit: one problem, a batch, or many starts."""

@@ -9,13 +9,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from varpro_jax._forward.traced import probe_point
 from varpro_jax._jax.checked import faithful_args, is_real_in_all_but_type, real_values, unwrapped
 from varpro_jax._jax.inputs import PyTree, as_arrays
 from varpro_jax._jax.namespace import on_host
 from varpro_jax._jax.source import Built, Ready, host_value
 from varpro_jax._optimize.constraints import place
 from varpro_jax._problem.estimate import Inputs
-from varpro_jax._problem.forward import probe_point
 from varpro_jax._problem.groups.build import Marked
 
 

@@ -10,7 +10,6 @@ import jax
 from jax import Array
 
 from varpro_jax._fit.faithful import needs_real_part, with_faithful_args, with_real_part
-from varpro_jax._fit.result import Fit
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import on_host
@@ -27,6 +26,7 @@ from varpro_jax._problem.estimate import Estimates, Inputs, diagnose, estimate, 
 from varpro_jax._problem.groups.marks import as_start
 from varpro_jax._problem.objective import FitObjective, NanPolicy, objective
 from varpro_jax._problem.prior import Prior
+from varpro_jax._result.fit import Fit
 from varpro_jax._search.record import Record
 from varpro_jax._search.search import require_switch, search
 from varpro_jax._search.thinning import Sample, Thinned

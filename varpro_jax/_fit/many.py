@@ -12,21 +12,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from varpro_jax._fit.batch import Batch, Rows, all_fits, chunk_of_fits
-from varpro_jax._fit.fit import kept_at, require_ungrouped, solved
-from varpro_jax._fit.progress import reporter
-from varpro_jax._fit.rescue import with_failures_searched
-from varpro_jax._fit.result import Fit
-from varpro_jax._fit.skipping import (
+from varpro_jax._batch.lanes import Batch, Rows, all_fits, chunk_of_fits
+from varpro_jax._batch.progress import reporter
+from varpro_jax._batch.skipping import (
     read_batch_ndim,
     read_skip,
     require_same_dims,
     unless_skipped,
     with_batch_shape,
 )
+from varpro_jax._batch.stored import Checksums, Stored, left_in_place, row_hashes
+from varpro_jax._batch.workers import Index, adopted, default_chunk, run_in_chunks
+from varpro_jax._fit.fit import kept_at, require_ungrouped, solved
+from varpro_jax._fit.rescue import with_failures_searched
 from varpro_jax._fit.splitting import ManyInputs, batch_shape, read_rows, split_inputs
-from varpro_jax._fit.stored import Checksums, Stored, left_in_place, row_hashes
-from varpro_jax._fit.workers import Index, adopted, default_chunk, run_in_chunks
 from varpro_jax._jax.inputs import PyTree, is_array, is_traced
 from varpro_jax._jax.namespace import map_rows, on_host
 from varpro_jax._jax.running import compiled, default_platform, is_tracing
@@ -43,6 +42,7 @@ from varpro_jax._problem.groups.marks import as_start
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.prior import Prior
+from varpro_jax._result.fit import Fit
 from varpro_jax._search.search import require_switch
 
 _BATCHABLE = ("model", "x0", "args", "noise", "weights", "prior", "constraint")

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._fit.many import fit_batch
-from varpro_jax._fit.result import Fit
 from varpro_jax._fit.splitting import split_inputs
 from varpro_jax._jax.inputs import PyTree, as_seed, is_traced, real_dtype
 from varpro_jax._jax.namespace import frozen
@@ -25,6 +24,7 @@ from varpro_jax._optimize.status import report
 from varpro_jax._problem.estimate import Inputs, diagnose
 from varpro_jax._problem.objective import NanPolicy, objective
 from varpro_jax._problem.prior import Prior
+from varpro_jax._result.fit import Fit
 from varpro_jax._search.candidates import within
 
 

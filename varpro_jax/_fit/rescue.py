@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from varpro_jax._fit.result import Fit
-from varpro_jax._fit.workers import Index, run_in_chunks
+from varpro_jax._batch.workers import Index, run_in_chunks
 from varpro_jax._jax.inputs import PyTree, is_traced
 from varpro_jax._jax.namespace import frozen, map_rows
 from varpro_jax._jax.running import is_tracing, run_on_host, to_device
@@ -17,6 +16,7 @@ from varpro_jax._jax.source import Ready
 from varpro_jax._jax.trees import Packed
 from varpro_jax._optimize.status import Status
 from varpro_jax._problem.estimate import Estimates, estimate
+from varpro_jax._result.fit import Fit
 from varpro_jax._search.record import Record
 from varpro_jax._search.search import search
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from varpro_jax._fit.batch import Batch, Rows, merged
+from varpro_jax._batch.lanes import Batch, Rows, merged
+from varpro_jax._batch.skipping import flattened
+from varpro_jax._batch.stored import Stored, with_types
 from varpro_jax._fit.faithful import needs_real_part, with_faithful_args, with_real_part
-from varpro_jax._fit.skipping import flattened
-from varpro_jax._fit.stored import Stored, with_types
 from varpro_jax._jax.inputs import PyTree, is_traced
 from varpro_jax._jax.program import trace
 from varpro_jax._jax.running import is_host_only, is_tracing

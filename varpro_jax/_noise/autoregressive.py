@@ -237,8 +237,8 @@ class _Density(ScaledDensity):
             return _FirstOrderProfile.of(self, values)
         return _Profile(self, values)
 
-    def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
-        profile, u, ok = self._profile(residual), warm.u, True
+    def estimate(self, residual: Arrays, warm_start: _Theta) -> tuple[_Theta, Any]:
+        profile, u, ok = self._profile(residual), warm_start.u, True
         if self.phi is None:
             u, ok = profile.minimum(u, self._box())
         return _Theta(profile.factor(profile.sums(u)[0]), u), ok

@@ -96,7 +96,7 @@ class Density(Node):
         """A placeholder, of the right shapes, for the parameters before any estimate."""
         return None
 
-    def estimate(self, residual: Arrays, warm: PyTree) -> tuple[PyTree, Any]:
+    def estimate(self, residual: Arrays, warm_start: PyTree) -> tuple[PyTree, Any]:
         """The maximum-likelihood parameters, without derivatives, and whether they were found."""
         return None, True
 

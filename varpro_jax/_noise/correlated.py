@@ -266,7 +266,7 @@ class _EstimatedCovariance(Density):
             Metric((1 / self.unit).reshape((1,) * (d.y.ndim - 1) + (-1,))) for d in self.datasets
         ]
 
-    def estimate(self, residual: Arrays, warm: Array) -> tuple[Array, Array]:
+    def estimate(self, residual: Arrays, warm_start: Array) -> tuple[Array, Array]:
         cov = self._sample(residual)
         return cov, ~self._dependent(cov, 100 * epsilon(self.dtype))
 

@@ -94,13 +94,13 @@ class CustomDensity(Density):
     def first_theta(self) -> _Theta:
         return _Theta(xp.zeros_like(self.coordinates.unit), FALSE)
 
-    def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
-        if warm.values.size == 0:
-            return warm, True
+    def estimate(self, residual: Arrays, warm_start: _Theta) -> tuple[_Theta, Any]:
+        if warm_start.values.size == 0:
+            return warm_start, True
         start = when(
-            ~warm.known,
+            ~warm_start.known,
             lambda _: self.coordinates.flatten(self.start(joined(residual))),
-            warm.values,
+            warm_start.values,
         )
         values, ok = minimum(_AtResidual(self, residual), start, Region())
         return _Theta(values, TRUE), ok

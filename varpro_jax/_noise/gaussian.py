@@ -141,7 +141,7 @@ class _Estimated(_Known):
     def first_theta(self) -> Array:
         return xp.ones_like(self.unit)
 
-    def estimate(self, residual: Arrays, warm: Array) -> tuple[Array, bool]:
+    def estimate(self, residual: Arrays, warm_start: Array) -> tuple[Array, bool]:
         squares = [abs_squared(z) for z in self.standardized(residual, self.first_theta())]
         return xp.sqrt(self.floored(self.mean(squares) / self.parts, power=2)), True  # (18)
 

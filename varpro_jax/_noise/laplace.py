@@ -90,10 +90,14 @@ class _Density(ScaledDensity):
             xp.ones_like(self.unit), [z.real for z in zeros], zeros, [z.real for z in zeros]
         )
 
-    def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, bool]:
+    def estimate(self, residual: Arrays, warm_start: _Theta) -> tuple[_Theta, bool]:
         theta = _Theta(self._factor(residual), [], [], [])
         each = zip(
-            residual, self.inverse_scales(theta.factor), warm.intercept, warm.slope, strict=True
+            residual,
+            self.inverse_scales(theta.factor),
+            warm_start.intercept,
+            warm_start.slope,
+            strict=True,
         )
         for r, inverse, intercept, slope in each:
             z, dual = r * inverse, intercept + slope * r

@@ -175,8 +175,8 @@ class Likelihood(Node):
     def first_metrics(self) -> list[Metric]:
         return self._weighted([density.first_metrics() for density in self.densities])
 
-    def estimate(self, residual: Arrays, warm: list[PyTree]) -> tuple[list[PyTree], Array]:
-        found = self.each(lambda d, r, t: d.estimate(r, t), residual, warm)
+    def estimate(self, residual: Arrays, warm_start: list[PyTree]) -> tuple[list[PyTree], Array]:
+        found = self.each(lambda d, r, t: d.estimate(r, t), residual, warm_start)
         return [theta for theta, _ in found], xp.all(xp.array([ok for _, ok in found]))
 
     def follow(self, residual: Arrays, theta: list[PyTree]) -> list[PyTree]:

@@ -216,9 +216,9 @@ class _Density(ScaledDensity):
             xp.zeros((2, *self.groups.shape), self.dtype), xp.full((), np.inf, self.dtype)
         )
 
-    def estimate(self, residual: Arrays, warm: _Theta) -> tuple[_Theta, Any]:
+    def estimate(self, residual: Arrays, warm_start: _Theta) -> tuple[_Theta, Any]:
         if self.given is not None and self.dof is not None:
-            return warm, True
+            return warm_start, True
         limits, eps = self.box(), epsilon(self.dtype)
 
         def cold_start(values: Array) -> Array:
@@ -244,7 +244,7 @@ class _Density(ScaledDensity):
             new = select(state.done, state[:-1], select(is_lower, accepted[:-1], halved[:-1]))
             return _Newton(*new, state.steps + 1)
 
-        start = when(~xp.isfinite(warm.progress), cold_start, warm.values)
+        start = when(~xp.isfinite(warm_start.progress), cold_start, warm_start.values)
         endless, no = xp.full_like(self.counts, np.inf), xp.zeros(self.groups.shape, bool)
         end = while_loop(
             lambda state: ~xp.all(state.done) & (state.steps < _MOST_STEPS),

@@ -39,19 +39,21 @@ def _solve_on(face: Face, rhs: Array) -> Array:
     return jax.lax.custom_linear_solve(face.curvature, rhs, solve, symmetric=True)
 
 
-def differentiable(problem: Problem, region: Region, x: Array, warm: Any, success: Array) -> Array:
+def differentiable(
+    problem: Problem, region: Region, x: Array, warm_start: Any, success: Array
+) -> Array:
     """A minimiser x, as a function of the leaves of the problem and the region."""
     if x.size == 0:
         return x
-    return with_derivative(_minimiser_rule, (problem, region, frozen(warm), success), x)
+    return with_derivative(_minimiser_rule, (problem, region, frozen(warm_start), success), x)
 
 
 def _minimiser_rule(inputs: Any, tangents: Any, x: Array) -> Array:
     """The implicit function theorem on the face of the region that holds x, as `face` states it."""
-    problem, region, warm, success = inputs
+    problem, region, warm_start, success = inputs
 
     def slope(problem: Problem, x: Array) -> Array:
-        return jax.grad(problem.value)(x, warm)
+        return jax.grad(problem.value)(x, warm_start)
 
     gradient, push, hessian = linearized(slope, problem, tangents[0], x)
     face, motion = Face(region, x, gradient, hessian), 0.0

@@ -41,7 +41,7 @@ class Task(Node):
     region: Region
     solver: Solver
     start: Array
-    warm: Any
+    warm_start: Any
 
     @classmethod
     def of(cls, problem: Problem, region: Region, solver: Any, start: Array) -> "Task":
@@ -51,7 +51,7 @@ class Task(Node):
                 + (" Add the parentheses." if isinstance(solver, type) else "")
             )
         problem = problem.within(region) if region.is_box else problem
-        return cls(problem, region, solver.prepared(problem, region), start, problem.first_warm())
+        return cls(problem, region, solver.prepared(problem, region), start, problem.cold_start())
 
     def checks(self) -> Iterator[Check]:
         coordinates = self.problem.coordinates
@@ -80,7 +80,7 @@ class Task(Node):
         return while_loop(lambda state: state.running, self.advance, state)
 
     def status(self, best: Best) -> Array:
-        holds = frozen(self.problem).inner_holds(best.x, best.warm)
+        holds = frozen(self.problem).inner_holds(best.x, best.warm_start)
         doubted = has_usable_point(best.status) & ~holds
         return xp.where(doubted, integer(Status.INNER_FAILED), best.status)
 
@@ -97,12 +97,14 @@ class Task(Node):
     def begin(self) -> LoopState:
         x, valid, count = self.problem.better_start(self), all_pass(self.checks()), integer(0)
         endless, zeros = xp.full((), np.inf, x.dtype), xp.zeros_like(x)
-        blank = Point(x, endless, zeros, endless, endless, self.warm, TRUE, FALSE)
+        blank = Point(x, endless, zeros, endless, endless, self.warm_start, TRUE, FALSE)
         point, solver_state = self._stepper.init(self.problem, self.region, blank)
         sizes = self.problem.coordinates.sizes
         rule = Rule(tolerance(self.solver.rtol, x), xp.abs(x), endless, sizes)
         status = xp.int32(xp.where(valid, Status.NONFINITE, Status.INVALID_INPUT))
-        best = Best(x, endless, zeros, self.warm, status, FALSE, FALSE, xp.zeros(x.shape, np.int8))
+        best = Best(
+            x, endless, zeros, self.warm_start, status, FALSE, FALSE, xp.zeros(x.shape, np.int8)
+        )
         trend = probe = leap = None
         if self._is_entrywise and self.problem.needs_finite_minimum:
             none = xp.zeros(x.shape, bool)
@@ -190,4 +192,4 @@ def _updated(state: LoopState, progress: Progress, status: Array) -> LoopState:
 
 
 def _start_at(x: Array, point: Point, best: Best) -> Point:
-    return point._replace(x=x, value=best.value, warm=best.warm)
+    return point._replace(x=x, value=best.value, warm_start=best.warm_start)

@@ -85,20 +85,20 @@ def _source(fn: Any, x0: PyTree, args: PyTree, solver: Any, constraint: Any) -> 
 def _solution(task: Task, state: LoopState) -> Solution:
     best, status, problem = state.best, task.status(state.best), frozen(task.problem)
     value = xp.where(xp.isinf(best.value), np.nan, problem.reported_value(best.value))
-    found = best.x, value, problem.reported_theta(best.x, best.warm)
-    inputs = task.problem, task.region, best.warm, status == Status.CONVERGED
+    found = best.x, value, problem.reported_theta(best.x, best.warm_start)
+    inputs = task.problem, task.region, best.warm_start, status == Status.CONVERGED
     x, value, theta = with_derivative(_solution_rule, inputs, found)
     return Solution(problem.coordinates.unflatten(x), theta, value, status, state.steps)
 
 
 def _solution_rule(inputs: Any, tangents: Any, found: Any) -> Any:
-    warm, success = inputs[2:]
+    warm_start, success = inputs[2:]
 
     def outcome(moving: tuple[Problem, Region]) -> Any:
         problem, region = moving
-        x = differentiable(problem, region, found[0], warm, success)
-        value = problem.reported_value(problem.value(x, warm))
-        return eqx.filter((x, value, problem.reported_theta(x, warm)), eqx.is_inexact_array)
+        x = differentiable(problem, region, found[0], warm_start, success)
+        value = problem.reported_value(problem.value(x, warm_start))
+        return eqx.filter((x, value, problem.reported_theta(x, warm_start)), eqx.is_inexact_array)
 
     return failed_derivatives(success, tangent_of(outcome, inputs[:2], tangents[:2])[1])
 
@@ -157,7 +157,7 @@ def _advance(source: Source, state: LoopState) -> tuple[LoopState, Solution]:
 def _belongs(source: Source, state: LoopState) -> Array:
     """Whether the objective has the value that a saved state records, at its best point."""
     best = state.best
-    point = source().problem.evaluate(best.x, best.warm)
+    point = source().problem.evaluate(best.x, best.warm_start)
     slack = epsilon(best.x) ** (1 / 3)  # another machine may have saved it
     size = point.size + slack * xp.abs(state.rule.first_value)
     return xp.abs(point.value - best.value) <= slack * size + point.rounding

@@ -48,7 +48,7 @@ class Best(NamedTuple):
     x: Array
     value: Array
     gradient: Array
-    warm: Any
+    warm_start: Any
     status: Array
     flat: Array  # the curvature is singular or negative there
     is_on_kink: Array  # so it has no derivative
@@ -62,7 +62,7 @@ class Best(NamedTuple):
             x=point.x,
             value=xp.where(is_usable, point.value, np.inf),
             gradient=point.gradient,
-            warm=point.warm,
+            warm_start=point.warm_start,
             status=status,
             flat=xp.where(is_usable, progress.newton.flat | point.degenerate, has_no_slope),
             is_on_kink=progress.is_on_kink,

@@ -32,7 +32,7 @@ class Point(NamedTuple):
     gradient: Array
     size: Array  # what a change in the value is compared with
     rounding: Array  # the error that arithmetic leaves in the value
-    warm: PyTree  # the nuisance parameters, from which the next inner solve starts
+    warm_start: PyTree  # the nuisance parameters, from which the next inner solve starts
     inner_ok: Array
     degenerate: Array  # the nuisance parameters are not unique, so this may be a saddle
     curvature: Any = None
@@ -53,15 +53,15 @@ class Problem(Node):
     coordinates: Coordinates
 
     @abc.abstractmethod
-    def value(self, x: Array, warm: PyTree) -> Array:
+    def value(self, x: Array, warm_start: PyTree) -> Array:
         """The objective, differentiable to any order, given the nuisance parameters at this x."""
 
-    def solved_value(self, x: Array, warm: PyTree) -> Array:
+    def solved_value(self, x: Array, warm_start: PyTree) -> Array:
         """The same, given only a start for the nuisance parameters."""
-        return self.value(x, warm)
+        return self.value(x, warm_start)
 
     @abc.abstractmethod
-    def evaluate(self, x: Array, warm: PyTree) -> Point:
+    def evaluate(self, x: Array, warm_start: PyTree) -> Point:
         """The value and gradient."""
 
     def within(self, region: Region) -> "Problem":
@@ -95,7 +95,7 @@ class Problem(Node):
         has_fallen_far = point.value < -1e3 * xp.abs(first_value)
         return has_fallen_far & (slope > 1e-3 * point.size)
 
-    def first_warm(self) -> PyTree:
+    def cold_start(self) -> PyTree:
         return None
 
     def better_start(self, task: Any) -> Array:
@@ -106,11 +106,11 @@ class Problem(Node):
         """The objective as the user knows it, from its value here."""
         return value
 
-    def reported_theta(self, x: Array, warm: PyTree) -> PyTree:
+    def reported_theta(self, x: Array, warm_start: PyTree) -> PyTree:
         """The nuisance parameters as the user knows them, differentiable."""
         return None
 
-    def inner_holds(self, x: Array, warm: PyTree) -> Array:
+    def inner_holds(self, x: Array, warm_start: PyTree) -> Array:
         """Tests of the inner solution that cost too much to make at every step."""
         return TRUE
 
@@ -119,7 +119,7 @@ class Problem(Node):
 
     def start_checks(self, x: Array) -> Iterator[Check]:
         """What made the start unusable. Called only after an eager solve has failed."""
-        point = self.evaluate(x, self.first_warm())
+        point = self.evaluate(x, self.cold_start())
         if not xp.isfinite(point.value):
             yield Check(point.inner_ok, "{} is NaN or infinite at x0.", "The objective")
 
@@ -151,8 +151,8 @@ class Problem(Node):
         return False
 
     @kernel
-    def with_hessian(self, x: Array, warm: PyTree) -> Point:
-        return Problem.curvature_at(self, self.evaluate(x, warm))
+    def with_hessian(self, x: Array, warm_start: PyTree) -> Point:
+        return Problem.curvature_at(self, self.evaluate(x, warm_start))
 
     @kernel
     def curvature_at(self, point: Point) -> Point:
@@ -160,9 +160,9 @@ class Problem(Node):
         return with_matrix(point, self.hessian_product(point, Region()))
 
     def hessian_product(self, point: Point, region: Region) -> Operator:
-        if not _has_hessian(self, point.x, point.warm):
+        if not _has_hessian(self, point.x, point.warm_start):
             return self.differenced_product(point, region)
-        return functools.partial(_hessian_product, self, point.x, point.warm)
+        return functools.partial(_hessian_product, self, point.x, point.warm_start)
 
     def differenced_product(self, point: Point, region: Region) -> Operator:
         """Products with the Hessian from changes of the gradient, which compile nothing new."""
@@ -170,7 +170,7 @@ class Problem(Node):
 
         def gradient_at(step: Array) -> Array:
             moved = region.project(x + step) if region.is_box else x + step
-            return self.evaluate(moved, point.warm).gradient
+            return self.evaluate(moved, point.warm_start).gradient
 
         def product(v: Array) -> Array:
             largest = positive_or(xp.max(xp.abs(v)), 1)
@@ -187,10 +187,10 @@ class Problem(Node):
     # The cheapest good curvature. Least-squares problems give the Gauss–Newton matrix.
 
     def with_curvature(
-        self, x: Array, warm: PyTree, last: Point | None = None, is_slow: Any = False
+        self, x: Array, warm_start: PyTree, last: Point | None = None, is_slow: Any = False
     ) -> Point:
         """The matrix of the `last` point may be kept, and a slow solve may get a better one."""
-        return self.with_hessian(x, warm)
+        return self.with_hessian(x, warm_start)
 
     def curvature_product(self, point: Point, region: Region) -> Operator:
         return self.hessian_product(point, region)
@@ -203,14 +203,16 @@ def with_matrix(point: Point, product: Operator, together: bool = True) -> Point
 
 
 @kernel
-def _hessian_product(problem: Problem, x: Array, warm: PyTree, v: Array) -> Array:
-    return jax.jvp(jax.grad(lambda x: problem.value(x, warm)), (x,), (v,))[1]
+def _hessian_product(problem: Problem, x: Array, warm_start: PyTree, v: Array) -> Array:
+    return jax.jvp(jax.grad(lambda x: problem.value(x, warm_start)), (x,), (v,))[1]
 
 
 @kernel
-def _has_hessian(problem: Problem, x: Array, warm: PyTree) -> bool:
+def _has_hessian(problem: Problem, x: Array, warm_start: PyTree) -> bool:
     try:
-        jax.eval_shape(jax.vmap(functools.partial(_hessian_product, problem, x, warm)), x[None])
+        jax.eval_shape(
+            jax.vmap(functools.partial(_hessian_product, problem, x, warm_start)), x[None]
+        )
     except (TypeError, ValueError, NotImplementedError):
         return False  # the function can be differentiated only once
     return True
@@ -235,7 +237,7 @@ class Linearization:
 
 class LeastSquaresProblem(Problem):
     @abc.abstractmethod
-    def linearize(self, x: Array, warm: PyTree) -> Linearization: ...
+    def linearize(self, x: Array, warm_start: PyTree) -> Linearization: ...
 
     def is_adrift(self, point: Point, free: Array, scale: Array, first_value: Array) -> Array:
         if self.ignores_x or not self.is_small or point.x.size == 0:
@@ -245,17 +247,17 @@ class LeastSquaresProblem(Problem):
         return is_ignored & (point.size > point.rounding)
 
     def curvature_at(self, point: Point) -> Point:
-        return self.with_curvature(point.x, point.warm)
+        return self.with_curvature(point.x, point.warm_start)
 
     def curvature_product(self, point: Point, region: Region) -> Operator:
         if xp.on_host:
-            return functools.partial(_normal_product, self, point.x, point.warm)
-        return self.linearize(point.x, point.warm).normal_product
+            return functools.partial(_normal_product, self, point.x, point.warm_start)
+        return self.linearize(point.x, point.warm_start).normal_product
 
 
 @kernel
-def _normal_product(problem: LeastSquaresProblem, x: Array, warm: PyTree, v: Array) -> Array:
-    return problem.linearize(x, warm).normal_product(v)
+def _normal_product(problem: LeastSquaresProblem, x: Array, warm_start: PyTree, v: Array) -> Array:
+    return problem.linearize(x, warm_start).normal_product(v)
 
 
 class Objective(eqx.Module):
@@ -277,12 +279,14 @@ def require_scalar(value: Any, name: str) -> Array:
     return xp.asarray(value, jnp.result_type(value, float))
 
 
-def scalar_point(x: Array, value: Array, gradient: Array, warm: PyTree, inner_ok: Any) -> Point:
+def scalar_point(
+    x: Array, value: Array, gradient: Array, warm_start: PyTree, inner_ok: Any
+) -> Point:
     """A point of an objective of which nothing but the value tells the rounding error."""
     eps = max(epsilon(value), epsilon(x))
     value = value.astype(x.dtype)
     size = xp.abs(value)
-    return Point(x, value, gradient, size, 8 * eps * size, warm, xp.asarray(inner_ok), FALSE)
+    return Point(x, value, gradient, size, 8 * eps * size, warm_start, xp.asarray(inner_ok), FALSE)
 
 
 class ScalarProblem(Problem):
@@ -298,11 +302,11 @@ class ScalarProblem(Problem):
 
         return cls(coordinates, trace_with(function, (fn, coordinates, args), coordinates.unit))
 
-    def value(self, x: Array, warm: None) -> Array:
+    def value(self, x: Array, warm_start: None) -> Array:
         return self.function(x)
 
     @kernel
-    def evaluate(self, x: Array, warm: None) -> Point:
+    def evaluate(self, x: Array, warm_start: None) -> Point:
         return scalar_point(x, *jax.value_and_grad(self.function)(x), None, True)
 
 

@@ -103,11 +103,11 @@ class _Ellipsoid(_Set):
         return multiplier, self.radius * along / (1 + multiplier * values)
 
     def project(self, x: Array) -> Array:
-        steady, at = frozen((self, x))
-        multiplier, along = steady._shrunk(at - steady.center)
+        fixed, at = frozen((self, x))
+        multiplier, along = fixed._shrunk(at - fixed.center)
         return xp.where(
             multiplier > 0,
-            steady.center + (along if self.axes is None else matmul(self.axes, along)),
+            fixed.center + (along if self.axes is None else matmul(self.axes, along)),
             x,
         )
 

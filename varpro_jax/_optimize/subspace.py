@@ -68,17 +68,17 @@ class _Affine(Region):
         return push, lambda v: jax.linear_transpose(push, self.like)(v)[0]
 
     def confine(self, v: Array) -> Array:
-        push, pull = self._operators()
-        return push(pull(v))
+        push, transpose = self._operators()
+        return push(transpose(v))
 
     @kernel
     def project(self, x: Array) -> Array:
-        push, pull = self._operators()
+        push, transpose = self._operators()
 
         def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
             return conjugate_gradients(operator, rhs, 4 * epsilon(rhs), 10 * rhs.size).solution
 
         u = jax.lax.custom_linear_solve(
-            lambda u: pull(push(u)), pull(x - self.origin), solve, symmetric=True
+            lambda u: transpose(push(u)), transpose(x - self.origin), solve, symmetric=True
         )
         return self.origin + push(u)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._forward.base import Forward
 from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._jax.trees import static
@@ -15,7 +16,6 @@ from varpro_jax._linalg.dense import matmul
 from varpro_jax._models.adjustment import Normal
 from varpro_jax._models.base import Features
 from varpro_jax._models.implicit import Row, adjustment, distance
-from varpro_jax._problem.forward_base import Forward
 
 
 class Distances(Forward):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 from jax import Array
 
+from varpro_jax._forward.black_box import LIMITS
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import tangent_of, with_derivative
 from varpro_jax._jax.inputs import PyTree
@@ -22,7 +23,6 @@ from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import Status
-from varpro_jax._problem.black_box import LIMITS
 from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.objective import FitObjective
 from varpro_jax._problem.problem import FitProblem, Outputs
@@ -90,7 +90,7 @@ def estimates_at(task: Task, end: LoopState) -> Estimates:
     if isinstance(task, WeightSearch):
         task, best, weight = task.settled(best)
     problem: Any = frozen(task.problem)
-    theta, nuisance = best.warm, problem.nuisance
+    theta, nuisance = best.warm_start, problem.nuisance
     everywhere = problem.final_features(best.x, theta, task.solver)
     features = problem.masked(everywhere)
     residual = nuisance.residual(features, theta.coef)
@@ -139,7 +139,7 @@ def diagnose(task: Task, x: PyTree, status: Any, theta: Any = None) -> Iterator[
     has_moved = xp.on_host and problem.is_costly and xp.any(z != task.start)
     yield from task.checks() if has_moved else task.diagnose()
     if has_moved:
-        features = problem.masked(problem.final_features(z, task.warm, task.solver))
+        features = problem.masked(problem.final_features(z, task.warm_start, task.solver))
     else:
         features = problem.masked(problem.forward(z))
     yield from problem.nuisance.residual_checks(features)

@@ -106,7 +106,7 @@ class ImplicitProblem(FitProblem):
         )
         most = xp.minimum(task.solver.max_steps, _MOST_FIRST_STEPS)
         solver = dataclasses.replace(task.solver, rtol=None, max_steps=most)
-        end = Task(ordinary, task.region, solver, task.start, task.warm).run().best
+        end = Task(ordinary, task.region, solver, task.start, task.warm_start).run().best
 
         # The ordinary fit can cheat by flattening the relation until it holds everywhere. It
         # then runs to infinity or, for a relation such as x·d = 0, to zero.
@@ -115,7 +115,7 @@ class ImplicitProblem(FitProblem):
         is_honest = has_slope & (end.status == Status.CONVERGED)
 
         def value(x: Array) -> Array:
-            point = self.evaluate(x, task.warm)
+            point = self.evaluate(x, task.warm_start)
             return xp.where(point.inner_ok, point.value, np.nan)
 
         before, after = map_rows(value, xp.stack([task.start, end.x]), together=False)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from varpro_jax._forward.base import traced_jacobian
 from varpro_jax._jax.namespace import frozen, map_rows, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.cg import conjugate_gradients, solve_to_tolerance
@@ -27,7 +28,6 @@ from varpro_jax._linalg.factorizations import eigh
 from varpro_jax._linalg.projection import orthonormalized, rank_revealing
 from varpro_jax._models.base import Features, Projection
 from varpro_jax._models.coefficients import rank_of
-from varpro_jax._problem.forward_base import traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance
 from varpro_jax._problem.penalty_prior import PenaltyPrior
 

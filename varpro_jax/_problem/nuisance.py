@@ -82,20 +82,22 @@ class NuisanceSolver(Node):
         metrics, targets = self.likelihood.working(self.residual(features, theta.coef), theta.noise)
         return self.linear.project(features, targets, metrics, theta.coef)
 
-    def solve(self, features: Features, warm: Nuisance, outer_step: Array | None = None) -> Inner:
+    def solve(
+        self, features: Features, warm_start: Nuisance, outer_step: Array | None = None
+    ) -> Inner:
         """θ̄ at these features.
 
         `outer_step` is the whitened length of the step in x that led here. The sweeps may then
         stop once their error is small beside it, because the next step would undo any more work.
         """
         if self.likelihood.is_constant:
-            projection = self.unweighted(features, near=warm.guess())
-            theta = Nuisance(projection.coef, warm.noise, projection.rank, TRUE)
+            projection = self.unweighted(features, near=warm_start.guess())
+            theta = Nuisance(projection.coef, warm_start.noise, projection.rank, TRUE)
             return Inner(theta, TRUE, projection, FALSE)
-        if warm.coef:
-            inner = self._by_sweeps(features, warm, outer_step)
+        if warm_start.coef:
+            inner = self._by_sweeps(features, warm_start, outer_step)
         else:
-            noise, ok = self.likelihood.estimate(self.residual(features, []), warm.noise)
+            noise, ok = self.likelihood.estimate(self.residual(features, []), warm_start.noise)
             theta = Nuisance([], noise, [], TRUE)
             inner = Inner(theta, ok, self.linearized(features, theta), FALSE)
         # A model that is not finite is the outer solve's to report.
@@ -104,15 +106,17 @@ class NuisanceSolver(Node):
         )
         return inner._replace(ok=inner.ok | ~finite)
 
-    def _by_sweeps(self, features: Features, warm: Nuisance, outer_step: Array | None) -> Inner:
+    def _by_sweeps(
+        self, features: Features, warm_start: Nuisance, outer_step: Array | None
+    ) -> Inner:
         linear, likelihood = self.linear, self.likelihood
-        coef, known = warm.coef, warm.known
+        coef, known = warm_start.coef, warm_start.known
         if not likelihood.has_newton_steps:  # the first metrics may then differ in shape
             coef, known = when(~known, lambda _: self.unweighted(features).coef, coef), TRUE
             if likelihood.depends_on_prediction:
-                coef = inside_edges(linear, likelihood, features, coef, warm.noise)
+                coef = inside_edges(linear, likelihood, features, coef, warm_start.noise)
         end, projection = alternate(
-            linear, likelihood, features, (coef, warm.noise, known), outer_step
+            linear, likelihood, features, (coef, warm_start.noise, known), outer_step
         )
         theta = Nuisance(end.coef, end.noise, projection.rank, TRUE)
         if not likelihood.has_newton_steps:  # then the last sweep's slope may lag its move by far

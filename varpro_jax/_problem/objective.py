@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._forward.traced import forward_of, probe_point
 from varpro_jax._jax.inputs import (
     PyTree,
     as_args,
@@ -28,7 +29,6 @@ from varpro_jax._noise.gaussian import Gaussian
 from varpro_jax._noise.likelihood import Likelihood
 from varpro_jax._optimize.constraints import Region, place
 from varpro_jax._optimize.problem import Problem
-from varpro_jax._problem.forward import forward_of, probe_point
 from varpro_jax._problem.groups.build import GroupInputs, of_shared_x, placed_with_groups
 from varpro_jax._problem.groups.grouping import Grouping, as_grouping
 from varpro_jax._problem.groups.marks import has_marks

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._data import weigh
+from varpro_jax._forward.base import Forward, traced_jacobian
+from varpro_jax._forward.traced import in_forward_mode
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import fits_in_memory
@@ -27,8 +29,6 @@ from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Poi
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
 from varpro_jax._problem.curvature import GaussNewton, has_spike, is_polishing
-from varpro_jax._problem.forward import in_forward_mode
-from varpro_jax._problem.forward_base import Forward, traced_jacobian
 from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.penalty_prior import MOST_DENSE, Penalized
@@ -141,13 +141,13 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     def joint_value(self, x: Array, theta: Nuisance) -> Array:
         return self._total(x, self.nuisance.misfit(self.features(x), theta))
 
-    def first_warm(self) -> Nuisance:
+    def cold_start(self) -> Nuisance:
         return self.nuisance.first()
 
-    def solve_inner(self, x: Array, warm: Nuisance) -> tuple[Nuisance, Array]:
-        fixed, x, warm = frozen((self, x, warm))
+    def solve_inner(self, x: Array, warm_start: Nuisance) -> tuple[Nuisance, Array]:
+        fixed, x, warm_start = frozen((self, x, warm_start))
         features = fixed.masked(fixed.forward(x))
-        theta, ok, *_ = fixed.nuisance.solve(features, warm)
+        theta, ok, *_ = fixed.nuisance.solve(features, warm_start)
         return theta, ok & self.is_solved(features)
 
     def follow(self, x: Array, theta: Nuisance) -> Nuisance:
@@ -157,9 +157,11 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         likelihood = self.nuisance.likelihood
         return (value if self.is_profiled else likelihood.log_form(value)) + likelihood.constant()
 
-    def reported_theta(self, x: Array, warm: Nuisance) -> Theta:
-        features = self.masked(self.final_features(x, warm)) if xp.on_host else self.features(x)
-        return self.described(features, self.nuisance.follow(features, warm))
+    def reported_theta(self, x: Array, warm_start: Nuisance) -> Theta:
+        features = (
+            self.masked(self.final_features(x, warm_start)) if xp.on_host else self.features(x)
+        )
+        return self.described(features, self.nuisance.follow(features, warm_start))
 
     def final_features(self, x: Array, theta: Nuisance, solver: Any = None) -> Features:
         """The features at the end of a solve. On the host, from a kernel that it has used."""
@@ -239,11 +241,11 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     # What solvers call.
 
     def _point(
-        self, x: Array, features: Features, warm: Nuisance, outer_step: Array | None = None
+        self, x: Array, features: Features, warm_start: Nuisance, outer_step: Array | None = None
     ) -> tuple[Point, Projection, Any]:
         """The point without its gradient, its projection, and d(value) / d(misfit)."""
         nuisance = self.nuisance
-        theta, ok, projection, is_rough = nuisance.solve(features, warm, outer_step)
+        theta, ok, projection, is_rough = nuisance.solve(features, warm_start, outer_step)
         squares = sum_of_squares(projection.residual)
         is_quadratic = nuisance.likelihood.is_constant
         misfit = 0.5 * squares if is_quadratic else nuisance.misfit(features, theta)
@@ -270,15 +272,15 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             weight,
         )
 
-    def evaluate(self, x: Array, warm: Nuisance) -> Point:
-        return self._evaluated(x, warm)[0]
+    def evaluate(self, x: Array, warm_start: Nuisance) -> Point:
+        return self._evaluated(x, warm_start)[0]
 
     @kernel
-    def _evaluated(self, x: Array, warm: Nuisance) -> tuple[Point, Features]:
+    def _evaluated(self, x: Array, warm_start: Nuisance) -> tuple[Point, Features]:
         features, transpose = jax.vjp(self.features, x)
-        point, _, weight = self._point(x, frozen(features), warm)
+        point, _, weight = self._point(x, frozen(features), warm_start)
         (gradient,) = transpose(
-            jax.grad(lambda f: weight * self.nuisance.misfit(f, point.warm))(features)
+            jax.grad(lambda f: weight * self.nuisance.misfit(f, point.warm_start))(features)
         )
         if self.prior is not None:
             gradient = gradient + jax.grad(self.prior.cost)(x)
@@ -290,7 +292,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         return self.nuisance.linear.has_basis and self.dense_entries >= _LARGE and self.is_small
 
     def with_curvature(
-        self, x: Array, warm: Nuisance, last: Point | None = None, is_slow: Any = False
+        self, x: Array, warm_start: Nuisance, last: Point | None = None, is_slow: Any = False
     ) -> Point:
         likelihood, is_fused = self.nuisance.likelihood, self._has_large_basis
         if is_fused:
@@ -298,7 +300,9 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             features = self.masked(features)
         else:
             features, jacobian = self.features_and_jacobian(x)
-        point, projection, weight = self._point(x, features, warm, self._outer_step(x, warm, last))
+        point, projection, weight = self._point(
+            x, features, warm_start, self._outer_step(x, warm_start, last)
+        )
         if x.size == 0:
             return point._replace(curvature=xp.zeros((0, 0), x.dtype))
 
@@ -317,7 +321,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             is_broken = xp.isfinite(point.value) & ~xp.all(xp.isfinite(found.gradient))
             found = when(is_broken, lambda _: equations(self.features_and_jacobian(x)[1]), found)
         matrix = found.matrix
-        is_costly = not warm.coef and likelihood.is_gaussian and self.dense_entries >= _LARGE
+        is_costly = not warm_start.coef and likelihood.is_gaussian and self.dense_entries >= _LARGE
         if last is not None and is_costly:  # a million points take 1.3 times as long without this
             keeps_matrix = is_polishing(x, found.gradient, last)
             matrix = cond(keeps_matrix, lambda: last.curvature, lambda: equations(jacobian).matrix)
@@ -339,20 +343,20 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         entries = sum(own.size for own in jax.tree.leaves(self.forward.shapes) if own.ndim == 3)
         return entries * self.coordinates.unit.size >= _LARGE
 
-    def _outer_step(self, x: Array, warm: Nuisance, last: Point | None) -> Array | None:
+    def _outer_step(self, x: Array, warm_start: Nuisance, last: Point | None) -> Array | None:
         """The whitened length of the step to x, if the sweeps may stop early for it.
 
         Without that, a batch of Poisson fits takes 1.4 times as long, and one under Student's t 15.
         """
-        if last is None or not (warm.coef and self.nuisance.likelihood.needs_line_search):
+        if last is None or not (warm_start.coef and self.nuisance.likelihood.needs_line_search):
             return None
         step = x - last.x
         length = xp.sqrt(xp.abs(matmul(step, matmul(last.curvature, step))))
         return xp.where(xp.isfinite(last.value), length, np.inf)
 
-    def linearize(self, x: Array, warm: Nuisance) -> Linearization:
+    def linearize(self, x: Array, warm_start: Nuisance) -> Linearization:
         features, push = jax.linearize(self.features, x)
-        point, projection, weight = self._point(x, features, warm)
+        point, projection, weight = self._point(x, features, warm_start)
         root = xp.sqrt(weight)
         residual = [-root * as_real_vector(projection.residual)]
         pushes = [lambda step: root * as_real_vector(projection.tangent(push(step))[0])]

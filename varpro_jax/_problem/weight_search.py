@@ -69,7 +69,7 @@ class _State(NamedTuple):
     inner: LoopState
     bracket: Bracket  # in log(weight)
     fits: Any
-    best: Best  # its `warm` is θ and the `Weight`
+    best: Best  # its `warm_start` is θ and the `Weight`
     earlier_steps: Any
     held: tuple[Array, Array]  # the entries on a bound, at the low and high ends of the bracket
 
@@ -105,7 +105,9 @@ class WeightSearch(Task):
         # Whoever solves without the Jacobian of a large x would not want it formed for this.
         avoids_it = isinstance(task.solver, GaussNewtonCG) and not problem.is_small
         is_dense = problem.suits_dense and not (avoids_it and is_prior)
-        return cls(problem, task.region, task.solver, task.start, task.warm, criterion, is_dense)
+        return cls(
+            problem, task.region, task.solver, task.start, task.warm_start, criterion, is_dense
+        )
 
     def influence(self, problem: Any, x: Array, theta: Nuisance, best: Best) -> Influence:
         method = influence if self.is_dense else influence_by_probes
@@ -118,26 +120,26 @@ class WeightSearch(Task):
         of_coef = problem.nuisance.linear.clearance(theta.coef)
         return as_real_vector([xp.minimum(x - lower, upper - x), *of_coef])
 
-    def _task(self, log_weight: Array, start: Array, warm: Nuisance) -> Task:
+    def _task(self, log_weight: Array, start: Array, warm_start: Nuisance) -> Task:
         problem = weighted(self.problem, xp.exp(log_weight))
-        return Task(problem, self.region, self.solver, start, warm)
+        return Task(problem, self.region, self.solver, start, warm_start)
 
     def begin(self) -> Any:
         trial = xp.log(_first_weight(frozen(self)))
-        inner = self._task(trial, self.start, self.warm).begin()
-        none = xp.zeros(self.clearance(self.start, self.warm).shape, bool)
+        inner = self._task(trial, self.start, self.warm_start).begin()
+        none = xp.zeros(self.clearance(self.start, self.warm_start).shape, bool)
         weight = Weight(xp.exp(trial), integer(Ending.SEARCHING), xp.full_like(trial, np.nan), none)
-        best = inner.best._replace(warm=(inner.best.warm, weight))
+        best = inner.best._replace(warm_start=(inner.best.warm_start, weight))
         return _State(inner, Bracket.around(trial), integer(0), best, integer(0), (none, none))
 
     def advance(self, state: Any) -> Any:
-        inner = self._task(state.bracket.trial, self.start, self.warm).advance(state.inner)
+        inner = self._task(state.bracket.trial, self.start, self.warm_start).advance(state.inner)
         return when(~inner.running, self._after_fit, state._replace(inner=inner))
 
     def _after_fit(self, state: _State) -> _State:
         best, bracket = state.inner.best, state.bracket
         problem = weighted(self.problem, xp.exp(bracket.trial))
-        found = self.influence(problem, best.x, best.warm, best)
+        found = self.influence(problem, best.x, best.warm_start, best)
         balance = _balance(problem, found, self.criterion)
         # Before there is a secant, take the balance to rise as fast as log(weight).
         longest = xp.where(state.fits == 0, xp.abs(balance), np.inf)
@@ -145,7 +147,7 @@ class WeightSearch(Task):
         ending = self._ending(found, balance, moved)
 
         # On a jump, end on the side where the entry is free, as it then tells how the jump moves.
-        held = self.clearance(best.x, best.warm) <= 0
+        held = self.clearance(best.x, best.warm_start) <= 0
         other, other_end = select(
             balance < 0, (state.held[1], moved.high), (state.held[0], moved.low)
         )
@@ -160,12 +162,12 @@ class WeightSearch(Task):
         running = is_open & ~xp.isnan(balance) & (state.fits + 1 < _MOST_FITS)
         status = xp.where(is_open, integer(Status.INNER_FAILED), best.status)
         weight = Weight(xp.exp(bracket.trial), ending, found.parameters.astype(best.x.dtype), edge)
-        inner = self._task(moved.trial, best.x, best.warm).begin()
+        inner = self._task(moved.trial, best.x, best.warm_start).begin()
         return _State(
             inner._replace(running=inner.running & running),
             moved,
             state.fits + 1,
-            best._replace(warm=(best.warm, weight), status=status),
+            best._replace(warm_start=(best.warm_start, weight), status=status),
             state.steps,
             select(balance < 0, (held, other), (other, held)),
         )
@@ -188,11 +190,13 @@ class WeightSearch(Task):
 
     def settled(self, best: Best) -> tuple[Task, Best, Weight]:
         """The task at the weight that was found, which follows the inputs, and its own end."""
-        theta, weight = best.warm
-        best = best._replace(warm=theta)
+        theta, weight = best.warm_start
+        best = best._replace(warm_start=theta)
         inputs = self, best, weight
         value = xp.exp(implicit_root(_condition, _divide, inputs, xp.log(weight.value)))
-        task = Task(weighted(self.problem, value), self.region, self.solver, self.start, self.warm)
+        task = Task(
+            weighted(self.problem, value), self.region, self.solver, self.start, self.warm_start
+        )
         return task, best, weight._replace(value=value)
 
 
@@ -219,18 +223,18 @@ def _balance(problem: Any, found: Influence, criterion: str) -> Array:
 
 def _first_weight(search: Any) -> Array:
     """A weight at which the data and the penalty resist some change equally."""
-    problem, x, warm = search.problem, search.start, search.warm
+    problem, x, warm_start = search.problem, search.start, search.warm_start
     if not isinstance(problem.prior, PenaltyPrior):
         share = 0.01 if x.size else 1  # a heavy penalty could drive x far from its start
-        return positive_or(share * _weight_on_coef(problem, x, warm), 1).astype(x.dtype)
+        return positive_or(share * _weight_on_coef(problem, x, warm_start), 1).astype(x.dtype)
     bare = dataclasses.replace(problem, prior=None)
     rough = xp.sign(irregular(x)) / problem.coordinates.unit
     if search.is_dense:
-        point = bare.with_curvature(x, warm)
+        point = bare.with_curvature(x, warm_start)
         steps = xp.stack([rough, point.gradient])
         resistances = xp.sum(matmul(steps, point.curvature) * steps, axis=1)
     else:
-        steps, resistances = _resistances(bare, x, warm, rough)
+        steps, resistances = _resistances(bare, x, warm_start, rough)
     # The gradient is a smooth change, so it gives a heavy weight, under which the fits are quick.
     light, heavy = (0.5 * resistances[i] / problem.prior.cost(steps[i]) for i in range(2))
     light = positive_or(light, 1)
@@ -238,17 +242,17 @@ def _first_weight(search: Any) -> Array:
 
 
 @kernel
-def _resistances(problem: Any, x: Array, warm: Nuisance, step: Array) -> tuple[Array, Array]:
+def _resistances(problem: Any, x: Array, warm_start: Nuisance, step: Array) -> tuple[Array, Array]:
     """This step and the gradient, and ‖J v‖² for each."""
-    linear = problem.linearize(x, warm)
+    linear = problem.linearize(x, warm_start)
     steps = xp.stack([step, linear.point.gradient])
     return steps, jax.lax.map(lambda v: sum_of_squares(linear.push(v)), steps)
 
 
-def _weight_on_coef(problem: Any, x: Array, warm: Nuisance) -> Array:
+def _weight_on_coef(problem: Any, x: Array, warm_start: Nuisance) -> Array:
     linear, metrics = problem.nuisance.linear, problem.nuisance.likelihood.first_metrics()
     coef = []
-    for limits, zero in zip(linear.restrictions, warm.coef, strict=True):
+    for limits, zero in zip(linear.restrictions, warm_start.coef, strict=True):
         signs = xp.sign(irregular(zero.real.ravel())).reshape(zero.shape)
         coef.append((signs.T * (diagonal(limits.penalty) != 0)).T.astype(zero.dtype))
     change = linear.predict_linear(problem.features(x), coef)
@@ -260,8 +264,8 @@ def _condition(inputs: tuple[WeightSearch, Best, Weight], log_weight: Array) -> 
     """Zero at the weight that was found. At a limit it is held, and a jump carries it along."""
     search, (best, weight) = inputs[0], frozen(inputs[1:])
     problem, success = weighted(search.problem, xp.exp(log_weight)), best.status == Status.CONVERGED
-    x = differentiable(problem, search.region, best.x, best.warm, success)
-    theta = problem.nuisance.follow(problem.features(x), best.warm)
+    x = differentiable(problem, search.region, best.x, best.warm_start, success)
+    theta = problem.nuisance.follow(problem.features(x), best.warm_start)
     found = search.influence(problem, x, theta, best)
     balance = _balance(problem, found, search.criterion)
     gap = xp.sum(xp.where(weight.edge, search.clearance(x, theta), 0))

@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._data import Arrays, Dataset, Metric
+from varpro_jax._forward.black_box import BlackBox
+from varpro_jax._forward.traced import Traced
 from varpro_jax._jax import interpreter
 from varpro_jax._jax.cache import Cache
 from varpro_jax._jax.namespace import in_jax, map_rows, xp
@@ -28,8 +30,6 @@ from varpro_jax._linalg.dense import (
 from varpro_jax._models.layouts import Terms
 from varpro_jax._models.plain import NoCoefficients
 from varpro_jax._optimize.constraints import Region
-from varpro_jax._problem.black_box import BlackBox
-from varpro_jax._problem.forward import Traced
 from varpro_jax._search.systems import System, basis_system, solved
 
 _ENTRIES_IN_CACHE = 2**14  # of the residuals that are evaluated together

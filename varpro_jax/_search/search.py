@@ -89,12 +89,12 @@ def _started_at(task: Task, x: Array) -> Task:
     new = old.rescaled(x)
     forward = problem.forward.in_units(new) if task.region.is_box else None
     if forward is None:
-        return Task(problem, task.region, task.solver, x / old.unit, task.warm)
+        return Task(problem, task.region, task.solver, x / old.unit, task.warm_start)
     region = jax.tree.map(lambda bound: bound * old.unit / new.unit, task.region)
 
     prior = None if problem.prior is None else dataclasses.replace(problem.prior, coordinates=new)
     problem = dataclasses.replace(problem, coordinates=new, forward=forward, prior=prior)
-    return Task(problem.within(region), region, task.solver, x / new.unit, task.warm)
+    return Task(problem.within(region), region, task.solver, x / new.unit, task.warm_start)
 
 
 def _steps_for(task: Task, finalists: Array) -> Array:
@@ -103,7 +103,7 @@ def _steps_for(task: Task, finalists: Array) -> Array:
 
     def score(x: Array) -> Array:
         z = x / problem.coordinates.unit
-        theta, _ = problem.solve_inner(z, task.warm)
+        theta, _ = problem.solve_inner(z, task.warm_start)
         return problem.reported_value(problem.joint_value(z, theta))
 
     scores = map_rows(score, finalists, together=False)
@@ -133,7 +133,7 @@ def _finished(task: Task, x: Array, most_steps: Any) -> _End:
         rounding = epsilon(x) * xp.sqrt(point.size * xp.sum(diagonal(point.curvature) * point.x**2))
         value = value + xp.where(most_steps <= _FINAL_STEPS, 4 * positive_or(rounding, 0), 0)
     x = best.x * task.problem.coordinates.unit
-    return _End(x, best.warm, value, positive_or(slack, 0), best.status == Status.CONVERGED)
+    return _End(x, best.warm_start, value, positive_or(slack, 0), best.status == Status.CONVERGED)
 
 
 def _winner(ends: _End, scores: Array) -> Array:
@@ -157,7 +157,7 @@ def _task_of(source: Any) -> Task:
     if not isinstance(task, WeightSearch):
         return task
     problem = weighted(task.problem, xp.exp(task.begin().bracket.trial))
-    return Task(problem, task.region, task.solver, task.start, task.warm)
+    return Task(problem, task.region, task.solver, task.start, task.warm_start)
 
 
 def _search(source: Any, thinned: Thinned | None, reached: Any) -> Found:

@@ -89,7 +89,7 @@ def bootstrap(fitted: Fitted, samples: int, seed: Any) -> Samples:
             with_new_data, posterior.task.problem, is_leaf=lambda n: isinstance(n, Dataset)
         )
         task = dataclasses.replace(
-            posterior.task, problem=problem, start=posterior.x, warm=posterior.solved_theta
+            posterior.task, problem=problem, start=posterior.x, warm_start=posterior.solved_theta
         )
         again = estimate(Ready(task))
         success = (again.status == Status.CONVERGED) & posterior.success

@@ -17,12 +17,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from varpro_jax._forward.base import traced_jacobian
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import require_memory
 from varpro_jax._jax.namespace import frozen, map_rows, scatter, xp
 from varpro_jax._linalg.dense import as_real_vector, epsilon, matmul, positive_or, power_of_two
 from varpro_jax._noise.quantiles import student_t_half_width
-from varpro_jax._problem.forward_base import traced_jacobian
 from varpro_jax._problem.influence import penalty_rows, rank_tolerance, span
 from varpro_jax._uncertainty.coupling import with_noise_directions
 from varpro_jax._uncertainty.noise import Curvature, noise_errors

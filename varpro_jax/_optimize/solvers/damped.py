@@ -260,7 +260,7 @@ class LevenbergMarquardt(DampedSolver):
         return DampedSolver.prepared(self, problem, region)
 
     def evaluate(self, problem: Problem, x: Array, last: Point, state: _State) -> Point:
-        return problem.with_curvature(x, last.warm, last, state.is_slow)
+        return problem.with_curvature(x, last.warm_start, last, state.is_slow)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, bool]:
         return curvature, False
@@ -302,7 +302,7 @@ class Newton(DampedSolver):
     max_steps: Any = eqx.field(default=500, converter=as_count, kw_only=True)
 
     def evaluate(self, problem: Problem, x: Array, last: Point, state: _State) -> Point:
-        return problem.with_hessian(x, last.warm)
+        return problem.with_hessian(x, last.warm_start)
 
     def convex_model(self, curvature: Array, free: Array) -> tuple[Array, Array]:
         return convexified(restricted(curvature, free))

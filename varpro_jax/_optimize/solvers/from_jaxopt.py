@@ -200,7 +200,7 @@ class GaussNewton(SearchSolver):
 @kernel
 def _gauss_newton_step(view: View, point: Point) -> Array:
     assert isinstance(view.problem, LeastSquaresProblem)
-    linear = view.problem.linearize(point.x, point.warm)
+    linear = view.problem.linearize(point.x, point.warm_start)
     free = view.region.free(point.x, point.gradient)
     gradient = view.gradient(point)
 

@@ -101,7 +101,7 @@ def _update(solver: Optax, view: View, point: Point, state: Any) -> tuple[Array,
 
     def value(params: PyTree) -> Array:  # for an optimizer with a line search of its own
         x = view.region.project(coordinates.flatten(params))
-        return problem.solved_value(x, point.warm) * problem.value_unit
+        return problem.solved_value(x, point.warm_start) * problem.value_unit
 
     gradient = point.gradient * problem.value_unit / coordinates.unit
     gradient = coordinates.unravel(gradient, keep_others=False)

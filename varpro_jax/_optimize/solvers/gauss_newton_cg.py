@@ -112,7 +112,7 @@ class GaussNewtonCG(Solver):
 
     def evaluate(self, problem: Problem, x: Array, last: Point, state: _State) -> Linearization:
         assert isinstance(problem, LeastSquaresProblem)
-        return problem.linearize(x, last.warm)
+        return problem.linearize(x, last.warm_start)
 
     def update(self, given: Given, point: Point, trial: Linearization, state: _State) -> Progress:
         old, fresh, length = point, given.fresh, state.search.length

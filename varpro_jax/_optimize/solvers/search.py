@@ -91,7 +91,7 @@ class SearchSolver(Solver):
         return blank, _State(mode, search, memory, scale, one, blank.value, zero, zero, one)
 
     def evaluate(self, problem: Problem, x: Array, last: Point, state: _State) -> Point:
-        return problem.evaluate(x, last.warm)
+        return problem.evaluate(x, last.warm_start)
 
     def update(self, given: Given, point: Point, trial: Point, state: _State) -> Progress:
         old, was_searching = point, ~given.fresh & (state.mode == _Mode.SEARCHING)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from varpro_jax._forward.traced import probe_point
 from varpro_jax._jax.inputs import PyTree, flatten, require_broadcast
 from varpro_jax._jax.namespace import frozen, map_rows, xp
 from varpro_jax._linalg.coordinates import Coordinates
@@ -18,7 +19,6 @@ from varpro_jax._optimize.blockwise import square_root
 from varpro_jax._optimize.constraints import Bounds, Box, Region, place
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.problem import Problem
-from varpro_jax._problem.forward import probe_point
 from varpro_jax._problem.groups.forward import AtBlocks, EachGroup
 from varpro_jax._problem.groups.grouping import Grouping
 from varpro_jax._problem.groups.laplace import RandomProblem

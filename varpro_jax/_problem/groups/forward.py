@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._data import Arrays
+from varpro_jax._forward.base import Forward
+from varpro_jax._forward.traced import Traced, in_forward_mode
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.namespace import map_rows, xp
 from varpro_jax._jax.program import Bound
@@ -25,8 +27,6 @@ from varpro_jax._jax.unrolling.function import unrolled
 from varpro_jax._linalg.blocks import LabelledBlocks
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._models.base import Features, LinearPart
-from varpro_jax._problem.forward import Traced, in_forward_mode
-from varpro_jax._problem.forward_base import Forward
 from varpro_jax._problem.groups.layout import Layout
 
 

@@ -78,13 +78,15 @@ class RandomProblem(MarginalProblem, GroupedProblem):
         is_convex = xp.all(xp.isfinite(root), axis=(1, 2), keepdims=True)
         return point._replace(curvature=xp.where(is_convex, exact, point.curvature))
 
-    def reduction(self, z: Array, warm: GroupTheta, may_be_rough: bool = False) -> Any:
-        return super().reduction(z, warm._replace(noise=self.noise_at(z, z, warm.noise)))
+    def reduction(self, z: Array, warm_start: GroupTheta, may_be_rough: bool = False) -> Any:
+        return super().reduction(
+            z, warm_start._replace(noise=self.noise_at(z, z, warm_start.noise))
+        )
 
     # What solvers call.
 
-    def evaluate(self, x: Array, warm: GroupTheta) -> Point:
-        found = self.reduction(x, warm)
+    def evaluate(self, x: Array, warm_start: GroupTheta) -> Point:
+        found = self.reduction(x, warm_start)
         value, gradient = self._unrolled(RandomProblem.value_and_gradient, x, found.theta)
         size = found.theta.size + 0.5 * self.nuisance.likelihood.count()
         rounding = found.rounding + 64 * epsilon(x) * (xp.abs(value) + size)
@@ -93,25 +95,25 @@ class RandomProblem(MarginalProblem, GroupedProblem):
         ok = found.ok & (is_at_modes | ~xp.isfinite(found.value))
         return Point(x, value, gradient, size, rounding, found.theta, ok, np.False_)
 
-    def with_hessian(self, x: Array, warm: GroupTheta, side: Any = 1) -> Point:
+    def with_hessian(self, x: Array, warm_start: GroupTheta, side: Any = 1) -> Point:
         """By differences of the exact gradient, to about five digits.
 
         The exact Hessian needs the model's fourth derivatives, which are slow to trace.
         """
-        return self._differenced(x, warm, side, lambda _: TRUE)
+        return self._differenced(x, warm_start, side, lambda _: TRUE)
 
     def _differenced(
-        self, x: Array, warm: GroupTheta, side: Any, is_needed: Callable[[Point], Array]
+        self, x: Array, warm_start: GroupTheta, side: Any, is_needed: Callable[[Point], Array]
     ) -> Point:
         """The point with its Hessian, or with zeros if the point shows that none `is_needed`."""
         entries = np.arange(x.size)
 
         def one(state: _Differences) -> _Differences:
             centre, is_moved = state.centre, entries == state.index
-            step = xp.where(is_moved, side * self._steps(x, centre.warm), 0)
+            step = xp.where(is_moved, side * self._steps(x, centre.warm_start), 0)
             is_inside = self.region.project(x + step) == x + step
             moved = self.region.project(xp.where(is_inside, x + step, x - step))
-            point = self.evaluate(moved, centre.warm)
+            point = self.evaluate(moved, centre.warm_start)
             length = xp.sum(moved - x)
             column = (point.gradient - centre.gradient) / xp.where(length == 0, np.inf, length)
             matrix = xp.where(is_moved, column[:, None], state.matrix)
@@ -122,7 +124,7 @@ class RandomProblem(MarginalProblem, GroupedProblem):
             return (state.index < 0) | goes_on
 
         zero = xp.zeros((), x.dtype)
-        blank = Point(x, zero, xp.zeros_like(x), zero, zero, warm, np.True_, np.False_)
+        blank = Point(x, zero, xp.zeros_like(x), zero, zero, warm_start, np.True_, np.False_)
         start = _Differences(blank, xp.zeros(2 * x.shape, x.dtype), integer(-1))
         centre, matrix, _ = while_loop(unfinished, one, start)
         return centre._replace(curvature=(matrix + matrix.T) / 2)
@@ -135,7 +137,7 @@ class RandomProblem(MarginalProblem, GroupedProblem):
         return xp.maximum(epsilon(x) ** 0.3 * error, 1e3 * epsilon(x) * xp.abs(x))
 
     def with_curvature(
-        self, x: Array, warm: GroupTheta, last: Point | None = None, is_slow: Any = False
+        self, x: Array, warm_start: GroupTheta, last: Point | None = None, is_slow: Any = False
     ) -> Point:
         """The last matrix with a BFGS update or, where that was far out, new differences.
 
@@ -148,14 +150,14 @@ class RandomProblem(MarginalProblem, GroupedProblem):
             is_lower = point.value < last.value - last.rounding
             return xp.isinf(last.value) | (is_lower & ~has_foreseen(last, point))
 
-        point = self._differenced(x, warm, 1, is_needed)
+        point = self._differenced(x, warm_start, 1, is_needed)
         matrix = convexified(point.curvature)[0]
         if last is not None:
             matrix = xp.where(is_needed(point), matrix, bfgs_update(last, point))
         return point._replace(curvature=matrix)
 
     def hessian_product(self, point: Point, region: Region) -> Operator:
-        return functools.partial(matmul, self.with_hessian(point.x, point.warm).curvature)
+        return functools.partial(matmul, self.with_hessian(point.x, point.warm_start).curvature)
 
     def checks(self) -> Iterator[Check]:
         yield from super().checks()

@@ -33,23 +33,23 @@ class OfSharedX(NestedProblem):
         limits = self.region.limits(self.whole.coordinates.unit)
         return Bounds(*(xp.concatenate([x, end[len(x) :]]) for end in limits))
 
-    def first_warm(self) -> _Rest:
-        return _Rest(xp.zeros_like(self.whole.coordinates.unit), self.whole.first_warm())
+    def cold_start(self) -> _Rest:
+        return _Rest(xp.zeros_like(self.whole.coordinates.unit), self.whole.cold_start())
 
-    def _solve(self, x: Array, warm: _Rest) -> Any:
-        problem, x, warm = frozen((self, x, warm))
+    def _solve(self, x: Array, warm_start: _Rest) -> Any:
+        problem, x, warm_start = frozen((self, x, warm_start))
         whole, region = problem.whole, problem._holding(x)
-        start = when(~warm.theta.known, lambda _: first_outer(whole, x), warm.z)
+        start = when(~warm_start.theta.known, lambda _: first_outer(whole, x), warm_start.z)
         solver = whole.dense_solver().prepared(whole, region)
-        return Task(whole, region, solver, region.project(start), warm.theta).run().best
+        return Task(whole, region, solver, region.project(start), warm_start.theta).run().best
 
-    def solve_inner(self, x: Array, warm: _Rest) -> tuple[_Rest, Array]:
-        best = self._solve(x, warm)
-        return _Rest(best.x, best.warm), best.status == Status.CONVERGED
+    def solve_inner(self, x: Array, warm_start: _Rest) -> tuple[_Rest, Array]:
+        best = self._solve(x, warm_start)
+        return _Rest(best.x, best.warm_start), best.status == Status.CONVERGED
 
-    def evaluate(self, x: Array, warm: _Rest) -> Point:
-        best = self._solve(x, warm)
-        found, ok = _Rest(best.x, best.warm), best.status == Status.CONVERGED
+    def evaluate(self, x: Array, warm_start: _Rest) -> Point:
+        best = self._solve(x, warm_start)
+        found, ok = _Rest(best.x, best.warm_start), best.status == Status.CONVERGED
         return scalar_point(x, best.value, best.gradient[: len(x)], found, ok)
 
     def follow(self, x: Array, theta: _Rest) -> _Rest:
@@ -64,8 +64,8 @@ class OfSharedX(NestedProblem):
     def reported_value(self, value: Array) -> Array:
         return self.whole.reported_value(value)
 
-    def reported_theta(self, x: Array, warm: _Rest) -> PyTree:
-        return self.whole.reported_theta(*self.follow(x, warm))
+    def reported_theta(self, x: Array, warm_start: _Rest) -> PyTree:
+        return self.whole.reported_theta(*self.follow(x, warm_start))
 
     def checks(self) -> Iterator[Check]:
         return self.whole.checks()

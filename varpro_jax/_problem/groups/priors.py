@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from jax import Array
 
+from varpro_jax._forward.base import traced_jacobian
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.namespace import xp
 from varpro_jax._jax.trees import Node
 from varpro_jax._linalg.dense import epsilon, equilibrated, matmul
-from varpro_jax._problem.forward_base import traced_jacobian
 from varpro_jax._problem.groups.layout import Layout, picked
 from varpro_jax._problem.prior import PriorDistance
 

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from varpro_jax._forward.base import traced_jacobian
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator, implicit_root, tangent_of, with_derivative
 from varpro_jax._jax.inputs import PyTree
@@ -38,7 +39,6 @@ from varpro_jax._optimize.blockwise import (
 from varpro_jax._optimize.constraints import Bounds, Region, bounds_check
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.problem import Linearization, Point
-from varpro_jax._problem.forward_base import traced_jacobian
 from varpro_jax._problem.groups.expansion import Expansion
 from varpro_jax._problem.groups.forward import AtBlocks
 from varpro_jax._problem.groups.priors import BlockPrior
@@ -154,7 +154,7 @@ class GroupedProblem(FitProblem):
     def position(self, x: PyTree, theta: GroupTheta) -> Array:
         return theta.z
 
-    def first_warm(self) -> GroupTheta:
+    def cold_start(self) -> GroupTheta:
         theta, count = self.forward.theta, self.layout.model_count
         zeros = functools.partial(xp.zeros, dtype=theta.dtype)
         return GroupTheta(
@@ -208,9 +208,9 @@ class GroupedProblem(FitProblem):
     def block_hessians(self, z: Array, blocks: Array, noise: list[PyTree]) -> Array:
         """Exact. The groups do not interact, so one product gives a column of every block."""
         slopes = jax.grad(lambda blocks: self._misfit(z, blocks, noise))
-        _, pull_back = jax.vjp(slopes, blocks)
+        _, transpose = jax.vjp(slopes, blocks)
         units = xp.eye(blocks.shape[1], dtype=blocks.dtype)
-        return jax.vmap(lambda u: pull_back(u + xp.zeros_like(blocks))[0], out_axes=1)(units)
+        return jax.vmap(lambda u: transpose(u + xp.zeros_like(blocks))[0], out_axes=1)(units)
 
     # The inner solve.
 
@@ -284,23 +284,23 @@ class GroupedProblem(FitProblem):
         expand = functools.partial(self._expand, z, theta.noise)
         return minimize_blocks(expand, blank, checked, guess, theta.ceiling, settings)
 
-    def _start(self, z: Array, warm: GroupTheta) -> tuple[GroupTheta, Array, Array]:
+    def _start(self, z: Array, warm_start: GroupTheta) -> tuple[GroupTheta, Array, Array]:
         """The old blocks, a guess of the new ones, and half the squared whitened step in z."""
-        step = xp.where(warm.known, z - warm.z, 0)[: self.layout.model_count]
-        distance = 0.5 * matmul(step, matmul(warm.curvature, step))
-        distance = xp.where(warm.known, distance, np.inf)
-        blocks = warm.blocks
+        step = xp.where(warm_start.known, z - warm_start.z, 0)[: self.layout.model_count]
+        distance = 0.5 * matmul(step, matmul(warm_start.curvature, step))
+        distance = xp.where(warm_start.known, distance, np.inf)
+        blocks = warm_start.blocks
         if self.has_own_coef:
-            start = when(~warm.known, functools.partial(self.with_first_coef, z), blocks.x)
+            start = when(~warm_start.known, functools.partial(self.with_first_coef, z), blocks.x)
             blocks = blocks._replace(x=start)
         # A stuck group gets another try, unless z has all but settled: it would drift for ever.
-        has_settled = distance * self.nuisance.likelihood.count() <= 1e-4 * warm.size
+        has_settled = distance * self.nuisance.likelihood.count() <= 1e-4 * warm_start.size
         blocks = blocks._replace(
             damping=xp.minimum(blocks.damping, 1), is_stuck=blocks.is_stuck & has_settled
         )
-        guess = blocks.x + matmul(warm.slope, step)
+        guess = blocks.x + matmul(warm_start.slope, step)
         guess = guess if self.bounds is None else self.bounds.project(guess)
-        return warm._replace(blocks=blocks), guess, distance
+        return warm_start._replace(blocks=blocks), guess, distance
 
     def with_first_coef(self, z: Array, blocks: Array) -> Array:
         """The blocks with their coefficients at the least-squares values, whatever the noise."""
@@ -319,9 +319,9 @@ class GroupedProblem(FitProblem):
         """Whether the noise has parameters that are found together with the blocks."""
         return bool(jax.tree.leaves(self.nuisance.likelihood.first_theta()))
 
-    def reduction(self, z: Array, warm: GroupTheta, may_be_rough: bool = False) -> Reduction:
+    def reduction(self, z: Array, warm_start: GroupTheta, may_be_rough: bool = False) -> Reduction:
         """Solve for θ at z. If it `may_be_rough`, only to a small share of the step in z."""
-        theta, guess, distance = self._start(z, warm)
+        theta, guess, distance = self._start(z, warm_start)
         allowance = 0.01 * distance if may_be_rough and not self._is_primal_dual else 0.0
         if self.estimates_noise:
             theta, end = self._alternate(z, theta, guess, allowance)
@@ -390,17 +390,17 @@ class GroupedProblem(FitProblem):
         gradient = xp.where(is_redundant, 0, gradient)
         return Reduction(theta, value, gradient, xp.sum(point.rounding), end.ok, end.is_rough)
 
-    def solve_inner(self, x: Array, warm: GroupTheta) -> tuple[GroupTheta, Array]:
-        problem, x, warm = frozen((self, x, warm))
-        found = problem.reduction(x, warm)
+    def solve_inner(self, x: Array, warm_start: GroupTheta) -> tuple[GroupTheta, Array]:
+        problem, x, warm_start = frozen((self, x, warm_start))
+        found = problem.reduction(x, warm_start)
         return found.theta, found.ok & xp.isfinite(found.value)
 
     # What solvers call.
 
     def with_curvature(
-        self, x: Array, warm: GroupTheta, last: Point | None = None, is_slow: Any = False
+        self, x: Array, warm_start: GroupTheta, last: Point | None = None, is_slow: Any = False
     ) -> Point:
-        found = self.reduction(x, warm, may_be_rough=last is not None)
+        found = self.reduction(x, warm_start, may_be_rough=last is not None)
         value, gradient, matrix = found.value, found.gradient, found.theta.curvature
         size = found.theta.size
         if self.prior is not None:
@@ -412,15 +412,15 @@ class GroupedProblem(FitProblem):
         point = Point(x, value, gradient, size, rounding, found.theta, found.ok, FALSE, matrix)
         return point if last is None else point._replace(is_rough=found.is_rough)
 
-    def evaluate(self, x: Array, warm: GroupTheta) -> Point:
-        return self.with_curvature(x, warm)._replace(curvature=None)
+    def evaluate(self, x: Array, warm_start: GroupTheta) -> Point:
+        return self.with_curvature(x, warm_start)._replace(curvature=None)
 
     def curvature_product(self, point: Point, region: Region) -> Operator:
-        return functools.partial(matmul, self.with_curvature(point.x, point.warm).curvature)
+        return functools.partial(matmul, self.with_curvature(point.x, point.warm_start).curvature)
 
-    def linearize(self, x: Array, warm: GroupTheta) -> Linearization:
+    def linearize(self, x: Array, warm_start: GroupTheta) -> Linearization:
         """A least-squares problem of as many rows as z has entries, with the same normal matrix."""
-        point = self.with_curvature(x, warm)
+        point = self.with_curvature(x, warm_start)
         matrix = point.curvature[None]
         root = determined_root(matrix, xp.ones(matrix.shape[:2], bool))[0]
         rows, residual = matmul(root, point.curvature), matmul(root, point.gradient)
@@ -465,8 +465,8 @@ class GroupedProblem(FitProblem):
     def described(self, features: list[Array], theta: GroupTheta) -> Theta:
         return super().described(features, theta)._replace(coef=self._arranged(theta)[1])
 
-    def reported_theta(self, x: Array, warm: GroupTheta) -> GroupsTheta:
-        features, _, theta = self.followed(x, warm)
+    def reported_theta(self, x: Array, warm_start: GroupTheta) -> GroupsTheta:
+        features, _, theta = self.followed(x, warm_start)
         coef, noise = self.described(features, theta)
         return GroupsTheta(coef, noise, self.estimate_of(x, theta), self.random(theta))
 

@@ -10,6 +10,9 @@ import numpy as np
 from jax import Array
 
 from varpro_jax._data import Dataset
+from varpro_jax._forward.base import Forward
+from varpro_jax._forward.black_box import BlackBox
+from varpro_jax._forward.traced import Traced, forward_of
 from varpro_jax._jax.checked import Verbatim, holds_verbatim
 from varpro_jax._jax.inputs import PyTree, is_array
 from varpro_jax._jax.namespace import in_jax, xp
@@ -20,9 +23,6 @@ from varpro_jax._linalg.blocks import LabelledBlocks
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._models.base import Model
 from varpro_jax._optimize.constraints import Region
-from varpro_jax._problem.black_box import BlackBox
-from varpro_jax._problem.forward import Traced, forward_of
-from varpro_jax._problem.forward_base import Forward
 from varpro_jax._problem.groups.forward import BlackBoxRuns, EachGroup, Runs, TracedRuns
 from varpro_jax._problem.groups.grouping import Grouping, Stack
 

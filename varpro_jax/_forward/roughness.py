@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from varpro_jax._forward.differences import Bounds, Function
 from varpro_jax._optimize.face import irregular
-from varpro_jax._problem.differences import Bounds, Function
 
 # Spacings of the points, relative to the parameters. The first trial is near a difference's step.
 _FIRST = 2.0**-20

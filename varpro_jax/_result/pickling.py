@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from varpro_jax._fit.stored import with_types
+from varpro_jax._batch.stored import with_types
 from varpro_jax._jax.inputs import PyTree, is_traced
 from varpro_jax._jax.portable import Absent, codes_in, mend_modules, with_codes
 from varpro_jax._jax.program import trace
@@ -39,9 +39,6 @@ class Payload(NamedTuple):
     built: Built
     is_leaf: list[bool]  # which arrays of that are leaves of the Fit; a batch shares the others
     sample: PyTree  # of what the model computes, if it calls Python code
-
-
-Parcel = Payload  # as the pickles of earlier versions name it
 
 
 def _in_numpy(tree: PyTree) -> PyTree:
@@ -97,7 +94,7 @@ def _refusal(payload: Payload) -> type | None:
 
 
 def restored(_: Any, kind: type, payload: Payload) -> Any:
-    """The `Fit`. Pickles name this function and the classes in a `Payload`, so none may move."""
+    """The `Fit`, in the version of the library that pickled it."""
     mend_modules(payload)
     if len(Packed.of(payload.built).dynamic) != len(payload.is_leaf):
         raise pickle.UnpicklingError(
@@ -106,8 +103,6 @@ def restored(_: Any, kind: type, payload: Payload) -> Any:
         )
     with jax.enable_x64(payload.fields["_x64"]), jax.core.eval_context():
         fields = to_device(payload.fields)
-        if "_receipts" in fields:  # from an earlier version
-            fields["_checksums"] = fields.pop("_receipts")
 
         def with_built(built: Built) -> Any:
             return kind(**fields, _built=Packed.of(built).keeping(payload.is_leaf))

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from varpro_jax._fit.skipping import blank
+from varpro_jax._batch.skipping import blank
 from varpro_jax._jax.settings import for_another_thread
 from varpro_jax._jax.trees import Packed
 

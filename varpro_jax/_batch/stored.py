@@ -135,9 +135,6 @@ class Checksums(NamedTuple):
     checksum: Any
 
 
-Receipts = Checksums  # as the pickles of earlier versions name it
-
-
 @functools.lru_cache(maxsize=8)
 def _multipliers(count: int) -> np.ndarray:
     """Unlike those of a Generator's methods, these numbers are the same in every NumPy."""

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from varpro_jax._forward.traced import trace_features
 from varpro_jax._jax.checked import faithful_args, holds_verbatim, verbatim_args
 from varpro_jax._jax.inputs import PyTree, as_args, is_array, is_traced
 from varpro_jax._jax.program import Bound, Program, UntraceableError, is_same
@@ -21,7 +22,6 @@ from varpro_jax._jax.running import is_host_only, is_tracing, run, run_on_host
 from varpro_jax._jax.source import Built, host_value
 from varpro_jax._jax.trees import Packed
 from varpro_jax._models.base import Model
-from varpro_jax._problem.forward import trace_features
 from varpro_jax._problem.objective import FitObjective
 from varpro_jax._uncertainty import errors
 from varpro_jax._uncertainty.posterior import Fitted

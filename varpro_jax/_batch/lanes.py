@@ -172,7 +172,7 @@ def chunk_of_fits(batch: Batch, rows: Rows, on_accelerator: bool) -> Packed:
     count, problem = len(rows[0]), cast(FitProblem, task_of(take(own, 0)).problem)
     data = [dataset.y for dataset in problem.observations.datasets]
     size = problem.coordinates.unit.size
-    lengths = [size, size + 1, *(len(coef) for coef in problem.first_warm().coef if coef.ndim)]
+    lengths = [size, size + 1, *(len(coef) for coef in problem.cold_start().coef if coef.ndim)]
     lanes = count if on_accelerator else _lanes(count, data)
     unrolling = Whole() if on_accelerator else _unrolling(lengths, data)
     states = _solved(

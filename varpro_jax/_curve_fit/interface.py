@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from varpro_jax._fit import curve_inputs as read
-from varpro_jax._fit.curve import Answer, Curve
-from varpro_jax._fit.formula import Function
+from varpro_jax._curve_fit import arguments as read
+from varpro_jax._curve_fit.curve import Answer, Curve
+from varpro_jax._curve_fit.formula import Function
 from varpro_jax._jax.inputs import as_floats, is_array, is_numeric, is_traced, require_callable
 from varpro_jax._jax.running import HOST_ONLY, is_tracing
 from varpro_jax._jax.trees import as_function
@@ -34,7 +34,7 @@ _WORDS = {
 
 
 def _warn(message: str) -> None:
-    from varpro_jax._fit.covariance_warning import CovarianceWarning
+    from varpro_jax._curve_fit.covariance_warning import CovarianceWarning
 
     warnings.warn(message, CovarianceWarning, stacklevel=4)
 

@@ -9,6 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from varpro_jax._forward.base import Forward
+from varpro_jax._forward.differences import jacobian_by_differences, slope_precision
+from varpro_jax._forward.roughness import noise_near
 from varpro_jax._jax.checked import unwrapped
 from varpro_jax._jax.inputs import PyTree, as_args, flatten, is_array
 from varpro_jax._jax.namespace import xp
@@ -20,9 +23,6 @@ from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import epsilon
 from varpro_jax._models.base import Features
 from varpro_jax._optimize.constraints import Region
-from varpro_jax._problem.differences import jacobian_by_differences, slope_precision
-from varpro_jax._problem.forward_base import Forward
-from varpro_jax._problem.roughness import noise_near
 
 LIMITS = (
     "A model that is not written with jax.numpy works only outside jit, vmap and grad, with the "

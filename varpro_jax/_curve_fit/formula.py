@@ -18,9 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._curve_fit.arguments import restricts
+from varpro_jax._curve_fit.probing import Prober, Stencil
 from varpro_jax._data import Dataset
-from varpro_jax._fit.curve_inputs import restricts
-from varpro_jax._fit.probing import Prober, Stencil
+from varpro_jax._forward.base import Forward
+from varpro_jax._forward.black_box import BlackBox
+from varpro_jax._forward.traced import Traced
 from varpro_jax._jax.checked import (
     checked_trace,
     computes,
@@ -40,9 +43,6 @@ from varpro_jax._models.linearity import linear_entries
 from varpro_jax._models.plain import Plain
 from varpro_jax._models.separable import Separable
 from varpro_jax._models.separation import Split
-from varpro_jax._problem.black_box import BlackBox
-from varpro_jax._problem.forward import Traced
-from varpro_jax._problem.forward_base import Forward
 
 
 class Function(NamedTuple):

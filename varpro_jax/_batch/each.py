@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from varpro_jax._fit.batch import Rows, in_lanes, merged
-from varpro_jax._fit.skipping import blank, flattened, unless_skipped, with_batch_shape
-from varpro_jax._fit.stored import Stored, read_again
-from varpro_jax._fit.workers import Index, adopted, default_chunk, run_in_chunks
+from varpro_jax._batch.lanes import Rows, in_lanes, merged
+from varpro_jax._batch.skipping import blank, flattened, unless_skipped, with_batch_shape
+from varpro_jax._batch.stored import Stored, read_again
+from varpro_jax._batch.workers import Index, adopted, default_chunk, run_in_chunks
 from varpro_jax._jax.inputs import PyTree, flatten, is_traced
 from varpro_jax._jax.interpreter import to_host
 from varpro_jax._jax.namespace import map_rows

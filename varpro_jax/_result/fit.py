@@ -11,12 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from varpro_jax._fit.each import ask_each, with_its_data
-from varpro_jax._fit.new_args import at_args
-from varpro_jax._fit.new_groups import at_groups
-from varpro_jax._fit.pickling import reduced
-from varpro_jax._fit.stored import Checksums
-from varpro_jax._fit.tables import batch_summary, to_frame
+from varpro_jax._batch.each import ask_each, with_its_data
+from varpro_jax._batch.stored import Checksums
 from varpro_jax._jax.inputs import PyTree, as_floats, as_seed, is_traced, require_callable
 from varpro_jax._jax.interpreter import to_host
 from varpro_jax._jax.running import can_use_host, is_tracing, run
@@ -26,6 +22,10 @@ from varpro_jax._models.penalty import Penalty, with_weight
 from varpro_jax._optimize.status import succeeded
 from varpro_jax._problem.estimate import Inputs, Solved
 from varpro_jax._problem.groups.grouping import Groups
+from varpro_jax._result.new_args import at_args
+from varpro_jax._result.new_groups import at_groups
+from varpro_jax._result.pickling import reduced
+from varpro_jax._result.tables import batch_summary, to_frame
 from varpro_jax._search.record import Record
 from varpro_jax._uncertainty import errors
 from varpro_jax._uncertainty.bootstrap import Samples, bootstrap

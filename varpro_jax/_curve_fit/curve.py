@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from varpro_jax._fit.curve_inputs import restricts
+from varpro_jax._curve_fit.arguments import restricts
+from varpro_jax._curve_fit.formula import Formula, Function, ProbedFormula, TracedFormula
 from varpro_jax._fit.fit import Outcome, fit_inputs
-from varpro_jax._fit.formula import Formula, Function, ProbedFormula, TracedFormula
+from varpro_jax._forward.traced import probe_point
 from varpro_jax._jax.checked import (
     faithful_args,
     is_real_in_all_but_type,
@@ -30,7 +31,6 @@ from varpro_jax._optimize.constraints import Bounds, Box
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
 from varpro_jax._optimize.status import ConvergenceWarning, Status, raise_for_cause
 from varpro_jax._problem.estimate import Inputs
-from varpro_jax._problem.forward import probe_point
 from varpro_jax._problem.objective import FitObjective
 from varpro_jax._search.candidates import plausible_points
 from varpro_jax._search.doubt import is_doubtful

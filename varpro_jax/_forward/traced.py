@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from varpro_jax._forward.base import Forward, traced_jacobian
+from varpro_jax._forward.black_box import BlackBox
+from varpro_jax._forward.differences import repaired
 from varpro_jax._jax.checked import checked_trace, coarsest_epsilon, unwrapped
 from varpro_jax._jax.derivatives import tangent_of, value_and_jacobian, with_derivative
 from varpro_jax._jax.inputs import PyTree, flatten, real_dtype
@@ -22,9 +25,6 @@ from varpro_jax._models.base import Features, Model
 from varpro_jax._models.linearity import AFFINE, linear_entries
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import irregular
-from varpro_jax._problem.black_box import BlackBox
-from varpro_jax._problem.differences import repaired
-from varpro_jax._problem.forward_base import Forward, traced_jacobian
 
 # Up to this many numbers, derivatives in them ignore a model that is NaN at deleted points.
 _MOST_IN_FORWARD_MODE = 16

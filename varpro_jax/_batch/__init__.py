@@ -1,0 +1,1 @@
+"""Running many fits together: in vector lanes, in chunks, and on data that stay where they are."""

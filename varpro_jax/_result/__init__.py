@@ -1,0 +1,1 @@
+"""The `Fit` that every fit returns, with its predictions, tables and pickles."""
