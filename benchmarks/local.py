@@ -81,7 +81,7 @@ def against_peers() -> None:
     """a exp(−k t) cos(w t) + c on 100 points, with k shared, beside sparse SciPy and lmfit."""
     for count in (100, 300, 3000):
         y = curves(count)
-        contenders = {
+        contenders: dict[str, Any] = {
             f"vp.fit of {count:,} curves": lambda y=y: float(ours(y).rss),
             "SciPy, with an analytic sparse Jacobian": functools.partial(sparse_scipy, y),
         }

@@ -53,8 +53,7 @@ def _jitted(rows: Any) -> Callable[[], vp.Fit]:
     return functools.partial(function, numbers)
 
 
-def _estimates(function: Callable[[], vp.Fit]) -> list[float]:
-    fit = function()
+def _estimates(fit: vp.Fit) -> list[float]:
     if not fit.success:
         raise SystemExit("The fit failed.")
     return [*(float(fit.x[name]) for name in ("lKe", "lKa", "lCl")), float(fit.noise.sigma)]
@@ -63,14 +62,15 @@ def _estimates(function: Callable[[], vp.Fit]) -> list[float]:
 def against_nlme() -> None:
     """1,000 simulated subjects of 10 points, beside R's nlme."""
     rows = subjects(1000)
+    jitted = _jitted(rows)
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "subjects.csv")
         header = ",".join(rows)
         np.savetxt(file, np.c_[*rows.values()], delimiter=",", header=header, comments="")
         with peer_process("nlme", str(file)) as nlme:
-            contenders = {
-                "vp.fit under jit": functools.partial(_estimates, _jitted(rows)),
-                "vp.fit": lambda: _estimates(lambda: fitted(rows)),
+            contenders: dict[str, Any] = {
+                "vp.fit under jit": lambda: _estimates(jitted()),
+                "vp.fit": lambda: _estimates(fitted(rows)),
             }
             timings = race(contenders | ({nlme.name: nlme.ask} if nlme else {}), rounds=5)
     # nlme linearises the model, which shifts its estimates a little.
@@ -84,7 +84,7 @@ def with_more_subjects() -> None:
     sizes, cells = (1000, 10_000, 100_000), []
     timings = race({str(n): functools.partial(fitted, subjects(n)) for n in sizes}, rounds=1)
     for count, timing in zip(sizes, timings.values(), strict=True):
-        _estimates(lambda timing=timing: timing.result)
+        _estimates(timing.result)
         each = f"{1e6 * timing.median / count:.0f} µs"
         cells.append((count, *timing.cells(), int(timing.result.steps), each))
     show(("subjects", *TIMING_HEADINGS, "steps", "time for each"), cells)

@@ -72,6 +72,20 @@ def _optimistix(t: Any, y: Any) -> Any:
     ).value
 
 
+def _lmfits(lmfit: Any, t: Any, y: Any) -> Callable[[], list[float]]:
+    parameters = lmfit.create_params(**{f"p{i}": value for i, value in enumerate(START)})
+
+    def fit() -> list[float]:
+        found = lmfit.minimize(
+            lambda p: curve(t, *p.valuesdict().values()) - y,
+            parameters,
+            Dfun=lambda p: _jacobian(t, *p.valuesdict().values()),
+        )
+        return list(found.params.valuesdict().values())
+
+    return fit
+
+
 def _rss(found: Any, t: np.ndarray, ys: np.ndarray) -> float:
     if isinstance(found, vp.Fit):
         return float(np.sum(np.where(found.success, found.rss, np.nan)))
@@ -121,22 +135,32 @@ def single() -> None:
         "SciPy curve_fit": lambda: _scipys(t, y),
     }
     if lmfit := peer("lmfit"):
-        parameters = lmfit.create_params(**{f"p{i}": value for i, value in enumerate(START)})
-
-        def with_lmfit() -> list[float]:
-            found = lmfit.minimize(
-                lambda p: curve(t, *p.valuesdict().values()) - y,
-                parameters,
-                Dfun=lambda p: _jacobian(t, *p.valuesdict().values()),
-            )
-            return list(found.params.valuesdict().values())
-
-        contenders["lmfit"] = with_lmfit
+        contenders["lmfit"] = _lmfits(lmfit, t, y)
 
     def repeated(function: Callable[[], Any]) -> Callable[[], Any]:
         return lambda: [jax.block_until_ready(function()) for _ in range(100)][-1]
 
     _compare({name: repeated(function) for name, function in contenders.items()}, t, y, rounds=9)
+
+
+def eager() -> None:
+    """One warm `curve_fit` of 1,024 points beside lmfit, called too seldom to be compiled."""
+    if (lmfit := peer("lmfit")) is None:
+        return
+    t, (y,) = curves(1, 1024)
+
+    def formula(xp: Any) -> Callable[..., Any]:
+        return lambda t, slow, fast, a, b, c: curve(t, slow, fast, a, b, c, xp)
+
+    model = lmfit.Model(formula(np))
+    start = model.make_params(**dict(zip(model.param_names, START, strict=True)))
+    contenders = {
+        "lmfit.minimize, exact Jacobian": _lmfits(lmfit, t, y),
+        "lmfit.Model.fit": lambda: list(model.fit(y, start, t=t).best_values.values()),
+        "vp.curve_fit, jax.numpy": lambda: vp.curve_fit(formula(jnp), t, y, START)[0],
+        "vp.curve_fit, NumPy": lambda: vp.curve_fit(formula(np), t, y, START)[0],
+    }
+    _compare(contenders, t, y, rounds=21)
 
 
 def _first_call(name: str) -> tuple[float, float]:

@@ -7,7 +7,7 @@ import pytest
 
 import varpro_jax as vp
 from tests.common import START, T, Y, decays
-from varpro_jax._fit import batch
+from varpro_jax._batch import lanes
 from varpro_jax._jax import running
 from varpro_jax._jax.jaxprs import inner_jaxprs
 from varpro_jax._jax.namespace import RARE
@@ -53,7 +53,7 @@ def traced_fit(model, start, shape, **options):
 
 
 def test_the_step_of_a_batch_is_unrolled_into_loops_over_a_few_fits(spy):
-    tables = spy(batch._Tables, "of")
+    tables = spy(lanes._Tables, "of")
     ys = jax.ShapeDtypeStruct((1000, Y.size), float)
     jaxpr = jax.make_jaxpr(lambda ys: vp.fit_many(vp.Separable(decays), START, ys, T).x)(ys)
     step = [equation for equation, loops in equations(jaxpr) if loops >= 3]

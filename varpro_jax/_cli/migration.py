@@ -35,7 +35,7 @@ def migrated(saved: Leaves, blank: Leaves) -> Leaves | None:
         ".state.steps": saved[".state.steps"] - 1,
         _SOLVER + "memory.steps": np.pad(own("memory.s_history")[kept], unfilled),
         _SOLVER + "memory.changes": np.pad(own("memory.y_history")[kept], unfilled),
-        _SOLVER + "memory.count": len(kept),
+        _SOLVER + "memory.filled": len(kept),
         _SOLVER + "search.best_length": 1,  # a search accepts a return to its best trial
         _SOLVER + "wait": own("wait") + 1,
         _SOLVER + "patience": max(int(own("patience")), 0) + 1,

@@ -137,8 +137,8 @@ class Curve:
         """f as a model, and xdata in the form that it takes."""
         function, bounds, xdata = self.function, self.function.bounds, as_args(self.xdata)
         if is_tracing():
-            point = [jnp.zeros((), real_dtype(self.start, self.ydata))] * len(self.names)
-            return TracedFormula.of(function, xdata, point), xdata
+            zeros = [jnp.zeros((), real_dtype(self.start, self.ydata))] * len(self.names)
+            return TracedFormula.of(function, xdata, zeros), xdata
         start, point = np.clip(self.start, *bounds), self._beside_start()
         with on_host():
             xdata = faithful_args(lambda xdata: function.in_jax(xdata, point), self.xdata, xdata)
@@ -184,8 +184,8 @@ class Curve:
     def _in_order(self, outcome: Outcome, order: np.ndarray, weights: Any) -> Answer:
         found = outcome.estimates
         fitted = Fitted(outcome.built.source, found.x, found.solved, found.status)
-        is_rescaled = isinstance(self.noise, Loss) and not self.is_absolute
-        scale = self.noise.scale if is_rescaled else None
+        loss = None if self.is_absolute else self.noise
+        scale = loss.scale if isinstance(loss, Loss) else None
         covariance, rows = run(_errors, fitted, scale, self.with_jacobian, on_device=False)
         space = jnp if is_tracing() else np
         coef = found.x[:0] if found.coef is None else found.coef.real

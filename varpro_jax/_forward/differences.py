@@ -16,7 +16,7 @@ from varpro_jax._optimize.face import irregular
 
 _MOST_TRIALS = 5
 
-Function = Callable[[np.ndarray], np.ndarray]  # between vectors
+Function = Callable[[Any], np.ndarray]  # between vectors
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
@@ -36,20 +36,20 @@ class _Line(NamedTuple):
     function: Function
     z: np.ndarray
     center: np.ndarray  # the value at z
-    index: int
+    entry: int
     bounds: Bounds
     eps: float  # the noise of each value, relative to itself
     floor: float  # and the noise that even a small value has
 
     def _chord(self, offset: float) -> np.ndarray:
         moved = self.z.copy()
-        moved[self.index] += offset
+        moved[self.entry] += offset
         return difference(self.function(moved), self.center, offset)
 
     def estimate(self, step: float) -> _Estimate:
         """The slope of the parabola through three points, which are on one side if they must be."""
-        at, center = self.z[self.index], self.center
-        room = at - self.bounds[0][self.index], self.bounds[1][self.index] - at
+        at, center = self.z[self.entry], self.center
+        room = at - self.bounds[0][self.entry], self.bounds[1][self.entry] - at
         for offsets in _offsets(step, *room):
             a, b = (at + offsets[0]) - at, (at + offsets[1]) - at  # as rounding makes them
             if a == 0 or a == b:
@@ -69,7 +69,7 @@ class _Line(NamedTuple):
 
     def best_estimate(self) -> _Estimate:
         """With the step adjusted until truncation and noise are both small."""
-        size, wanted = abs(self.z[self.index]), central_step(self.eps)
+        size, wanted = abs(self.z[self.entry]), central_step(self.eps)
         step = first_step = wanted * (size or 1.0)
         best = latest = self.estimate(step)
         for _ in range(_MOST_TRIALS):

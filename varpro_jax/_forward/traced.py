@@ -125,7 +125,9 @@ def forward_of(
     if (own := model.own_forward(args, coordinates, structure)) is not None:
         return own
     is_real = xp.on_host and start is not None
-    x = coordinates.unflatten(start) if is_real else coordinates.unravel(coordinates.unit)
+    x = coordinates.unravel(coordinates.unit)
+    if xp.on_host and start is not None:
+        x = coordinates.unflatten(start)
     try:
         program = trace_features(model, args, x, structure, coordinates.unit.dtype, is_real)
     except Exception as error:

@@ -204,6 +204,7 @@ def faithful_args(function: Callable[[PyTree], Any], args: PyTree, converted: Py
     pairs = zip(found, expected, strict=False)
     if any(a.shape != b.shape or np.any(np.isfinite(a) & ~np.isfinite(b)) for a, b in pairs):
         return converted
-    eps = max(np.finfo(np.result_type(v, np.float32)).eps for v in (*found, *expected, 0.0))
+    types = [np.result_type(v, np.float32) for v in (*found, *expected)] or [np.dtype(float)]
+    eps = max(np.finfo(dtype).eps for dtype in types)
     with np.errstate(all="ignore"):
         return converted if _agree(found, expected, float(eps)) else own

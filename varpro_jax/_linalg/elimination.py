@@ -250,7 +250,7 @@ def gram_schmidt(
 
     lengths = lengths_of(columns)
     unit = xp.broadcast_to(identity(count, columns.dtype), (*lengths.shape, count))
-    start = (columns, lengths, unit, xp.zeros(lengths.shape, bool))
+    start: tuple[Array, ...] = (columns, lengths, unit, xp.zeros(lengths.shape, bool))
     _, lengths, transform, kept = repeat(count, eliminate, start) if count else start
     lengths = xp.where(kept, lengths, 1)
     return transform / lengths[..., None, :], ~kept, lengths

@@ -11,7 +11,7 @@ from jax import Array
 from varpro_jax._data import Arrays, Dataset, Groups, Metric, per_row
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree, as_floats
-from varpro_jax._jax.namespace import FALSE, frozen, integer, select, while_loop, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, frozen, integer, select, while_loop, xp
 from varpro_jax._jax.trees import Node
 from varpro_jax._labels import as_labels, codes_of
 from varpro_jax._linalg.dense import abs_squared, epsilon, positive_or, sum_of_squares
@@ -238,7 +238,7 @@ class _Density(ScaledDensity):
         return _Profile(self, values)
 
     def estimate(self, residual: Arrays, warm_start: _Theta) -> tuple[_Theta, Any]:
-        profile, u, ok = self._profile(residual), warm_start.u, True
+        profile, u, ok = self._profile(residual), warm_start.u, TRUE
         if self.phi is None:
             u, ok = profile.minimum(u, self._box())
         return _Theta(profile.factor(profile.sums(u)[0]), u), ok
@@ -311,7 +311,7 @@ class _Profile(Node):
         complete = [True if own.observed is None else own.observed for own in density.series]
         for lag in range(1, order + 1):
             backward = [delayed(b, 1) for b in backward]
-            alike, unlike = 0.0, 0.0
+            alike = unlike = xp.zeros((), density.dtype)
             for i, own in enumerate(density.series):
                 if own.observed is not None:
                     complete[i] = complete[i] & delayed(own.observed, lag)
@@ -363,7 +363,7 @@ class _FirstOrderProfile(_Profile):
             alike, unlike = (sum_of_squares(xp.where(follows, v, 0)) for v in (r + q, r - q))
             pairs = dataset.total(follows.astype(density.dtype))
             totals.append([alike, unlike, xp.sum(ends * abs_squared(r)), pairs])
-        return cls(density, [sum(terms) for terms in zip(*totals, strict=True)])
+        return cls(density, [xp.asarray(sum(terms)) for terms in zip(*totals, strict=True)])
 
     def sums(self, u: Array) -> tuple[Array, Array]:
         (alike, unlike, ends, pairs), growth = self.values, xp.exp(2 * u[0])

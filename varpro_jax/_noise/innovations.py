@@ -249,7 +249,7 @@ def _kalman_gains(weights: Array, variance: Array, observed: Array) -> tuple[Arr
     its first forecasts give no weight to the series before it.
     """
 
-    def advance(errors: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def advance(errors: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         weight, own, is_observed = row
         weight = aligned(weight, errors[0])
         shared = jnp.sum(errors * weight, axis=1)  # between the forecast's error and the others
@@ -263,5 +263,6 @@ def _kalman_gains(weights: Array, variance: Array, observed: Array) -> tuple[Arr
     order = len(weights)
     zero = jnp.zeros_like(jnp.where(observed[0], variance[0], 0))
     start = jnp.broadcast_to(zero, (order, order, *zero.shape))
-    _, (variances, gains) = jax.lax.scan(advance, start, (weights.T, variance, observed))
+    rows: tuple[Array, ...] = weights.T, variance, observed
+    _, (variances, gains) = jax.lax.scan(advance, start, rows)
     return variances, jnp.moveaxis(gains, 0, 1)

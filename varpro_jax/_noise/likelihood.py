@@ -228,7 +228,9 @@ class Likelihood(Node):
     ) -> tuple[list[Metric], Arrays]:
         """The metrics and targets of the least-squares problem that stands in for this one."""
         found: list[Working] = self.each(lambda d, r, t: d.working(r, t, is_near), residual, theta)
-        working = [r for w in found for r in w.residual or [None] * len(w.metrics)]
+        working: list[Array | None] = []
+        for own in found:
+            working += own.residual or [None] * len(own.metrics)
         targets = [
             d.y if r is None else d.masked(prediction + _unweighted(r, d))
             for d, prediction, r in zip(

@@ -14,7 +14,7 @@ from jax import Array
 
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.loops import loop_with_last
-from varpro_jax._jax.namespace import frozen, integer, when, xp
+from varpro_jax._jax.namespace import TRUE, frozen, integer, when, xp
 from varpro_jax._linalg.dense import diagonal, epsilon, equilibrated, identity, matmul, positive_or
 from varpro_jax._linalg.factorizations import eigh, inverse_cholesky
 from varpro_jax._optimize.constraints import Bounds
@@ -143,6 +143,9 @@ class _State(NamedTuple):
     running: Array
 
 
+_Ending = tuple[Array, Array, Array]  # `root`, `is_rough` and `ok`, as in an `End`
+
+
 def minimize_blocks(
     expand: Callable[[Array], Quadratic],
     blank: Quadratic,
@@ -169,14 +172,15 @@ def minimize_blocks(
         is_done=none != 0,
         has_moved=none != 0,
         steps=integer(0),
-        running=np.True_,  # type: ignore[arg-type]
+        running=TRUE,
     )
 
-    def advance(state: _State) -> tuple[_State, tuple[Array, ...]]:
+    def advance(state: _State) -> tuple[_State, _Ending]:
         state = _judged(state, expand(state.target), ceiling, settings.is_primal_dual)
         return _proposed(state, settings)
 
-    end, (root, is_rough, ok) = loop_with_last(lambda state: state.running, advance, first)
+    end, ending = loop_with_last(lambda state: state.running, advance, first)
+    root, is_rough, ok = ending
     # One that ran out of steps while it gained next to nothing is as good as stuck.
     is_stuck = end.iterate.is_stuck | ~(end.is_done | is_rough)
     x = select_each(is_stuck, end.iterate.x, end.target)
@@ -219,7 +223,7 @@ def _judged(state: _State, trial: Quadratic, ceiling: Array, may_rise: bool) -> 
     )
 
 
-def _proposed(state: _State, settings: Settings) -> tuple[_State, tuple[Array, ...]]:
+def _proposed(state: _State, settings: Settings) -> tuple[_State, _Ending]:
     """Judge how far each block is from its minimum, and choose its next target."""
     iterate, point, bounds = state.iterate, state.point, settings.bounds
     x, gradient, matrix = iterate.x, point.gradient, point.curvature

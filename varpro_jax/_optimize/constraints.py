@@ -81,7 +81,7 @@ class Bounds(Region):
         yield bounds_check(self.lower, self.upper, lambda i: coordinates.name_of(i, root))
 
 
-def bounds_check(lower: Array, upper: Array, name: str | Callable[[int], str]) -> Check:
+def bounds_check(lower: Any, upper: Any, name: str | Callable[[int], str]) -> Check:
     empty = ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
     message = "The bounds on {} leave no value: lower is above upper, or one is NaN."
     return Check(empty, message, name)

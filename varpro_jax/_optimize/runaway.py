@@ -130,7 +130,7 @@ class Probe(NamedTuple):
     """The test of faded entries, one at a time, with all the others at their best."""
 
     pending: Array  # the first of these is being tested
-    count: Array  # of its probes so far
+    made: Array  # how many probes of it so far
     edge: Array  # how far from its anchor towards x, in logarithms, the objective is still higher
 
     @classmethod
@@ -141,7 +141,7 @@ class Probe(NamedTuple):
         return self.pending & (xp.arange(self.pending.size) == xp.argmax(self.pending))
 
     def _fraction(self) -> Array:
-        return self.edge + xp.exp2(1 - self.count.astype(self.edge.dtype))
+        return self.edge + xp.exp2(1 - self.made.astype(self.edge.dtype))
 
     def target(self, x: Array, anchor: Array) -> Array:
         behind = xp.where(x * anchor < 0, -anchor, anchor)
@@ -149,21 +149,21 @@ class Probe(NamedTuple):
         ahead = xp.where(xp.abs(x) > xp.abs(anchor), _FAR * x, -behind)
         # A long step may have passed over a minimum, which would lie at the edge of the plateau.
         between = behind * xp.abs(x / behind) ** self._fraction()
-        moved = xp.where(self.count == 0, behind, xp.where(self.count == 1, ahead, between))
+        moved = xp.where(self.made == 0, behind, xp.where(self.made == 1, ahead, between))
         return xp.where(self._entry(), moved, x)
 
     def after(self, x: Array, anchor: Array, is_higher: Array) -> tuple["Probe", Array]:
         """The test after a probe that was no lower, and the entry if it has proved a runaway."""
         entry = self._entry()
         has_grown = xp.any(entry & (xp.abs(x) > xp.abs(anchor)))
-        is_redundant = (self.count == 0) & ~is_higher
-        is_enclosed = (self.count == 1) & (is_higher | ~has_grown)
-        is_runaway = self.count == _PROBES - 1
+        is_redundant = (self.made == 0) & ~is_higher
+        is_enclosed = (self.made == 1) & (is_higher | ~has_grown)
+        is_runaway = self.made == _PROBES - 1
         is_over = is_redundant | is_enclosed | is_runaway
-        edge = xp.where((self.count > 1) & is_higher, self._fraction(), self.edge)
+        edge = xp.where((self.made > 1) & is_higher, self._fraction(), self.edge)
         probe = Probe(
             self.pending & ~(entry & is_over),
-            xp.where(is_over, integer(0), self.count + 1),
+            xp.where(is_over, integer(0), self.made + 1),
             xp.where(is_over, 0, edge),
         )
         return probe, entry & is_runaway

@@ -2,7 +2,7 @@
 
 import enum
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -77,7 +77,7 @@ _MESSAGES = {
 }
 
 
-def first_that_holds(cases: list[tuple[Any, int]], otherwise: int) -> Any:
+def first_that_holds(cases: Sequence[tuple[Any, int]], otherwise: int) -> Any:
     """The code of the first case whose condition holds, as an integer array."""
     if xp.on_host:
         return integer(next((code for holds, code in cases if holds), otherwise))

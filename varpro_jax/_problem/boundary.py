@@ -51,7 +51,7 @@ def _shiftable_share(
     linear, datasets = solver.linear, solver.likelihood.datasets
     shifts = [
         xp.zeros_like(d.y)
-        if m.weights is None
+        if m.weights is None or e.weights is None
         else d.masked(m.weights < e.weights).astype(d.y.dtype)
         for d, m, e in zip(datasets, limited, expected, strict=True)
     ]

@@ -23,7 +23,7 @@ from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.gauss_newton_cg import GaussNewtonCG
 from varpro_jax._optimize.solvers.projected_quasi_newton import ProjectedQuasiNewton
 from varpro_jax._optimize.status import Status
-from varpro_jax._problem.nuisance import Nuisance
+from varpro_jax._problem.nuisance import AnyTheta, Nuisance
 from varpro_jax._problem.objective import FitObjective
 from varpro_jax._problem.problem import FitProblem, Outputs
 from varpro_jax._problem.weight_search import Weight, WeightSearch
@@ -56,7 +56,7 @@ def fit_task(inputs: Inputs) -> Task:
 class Solved(NamedTuple):
     """What the methods of a `Fit` need to know of the end of its solve."""
 
-    theta: Nuisance
+    theta: AnyTheta
     gradient: Array  # which tells the bounds that hold
     weight: Weight | None = None  # of a penalty, if it was estimated
     runaway: Any = None  # for each entry of x, the sign of the infinity that it runs to, or 0

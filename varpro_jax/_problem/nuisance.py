@@ -40,6 +40,10 @@ class Nuisance(NamedTuple):
         return [xp.where(self.known, coef, np.nan) for coef in self.coef]
 
 
+# A `Nuisance`, or the θ of a problem with groups, which has the same `coef`, `noise` and `known`.
+AnyTheta = Any
+
+
 class Inner(NamedTuple):
     """The end of an inner solve."""
 

@@ -29,7 +29,7 @@ from varpro_jax._optimize.problem import LeastSquaresProblem, Linearization, Poi
 from varpro_jax._optimize.solvers.base import Solver
 from varpro_jax._optimize.solvers.damped import LevenbergMarquardt
 from varpro_jax._problem.curvature import GaussNewton, has_spike, is_polishing
-from varpro_jax._problem.nuisance import Nuisance, NuisanceSolver
+from varpro_jax._problem.nuisance import AnyTheta, Nuisance, NuisanceSolver
 from varpro_jax._problem.observations import Observations
 from varpro_jax._problem.penalty_prior import MOST_DENSE, Penalized
 from varpro_jax._reduce import NestedProblem
@@ -138,32 +138,32 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             misfit = self.nuisance.likelihood.log_form(misfit)
         return misfit if self.prior is None else misfit + self.prior.cost(x)
 
-    def joint_value(self, x: Array, theta: Nuisance) -> Array:
+    def joint_value(self, x: Array, theta: AnyTheta) -> Array:
         return self._total(x, self.nuisance.misfit(self.features(x), theta))
 
-    def cold_start(self) -> Nuisance:
+    def cold_start(self) -> AnyTheta:
         return self.nuisance.first()
 
-    def solve_inner(self, x: Array, warm_start: Nuisance) -> tuple[Nuisance, Array]:
+    def solve_inner(self, x: Array, warm_start: AnyTheta) -> tuple[AnyTheta, Array]:
         fixed, x, warm_start = frozen((self, x, warm_start))
         features = fixed.masked(fixed.forward(x))
         theta, ok, *_ = fixed.nuisance.solve(features, warm_start)
         return theta, ok & self.is_solved(features)
 
-    def follow(self, x: Array, theta: Nuisance) -> Nuisance:
+    def follow(self, x: Array, theta: AnyTheta) -> AnyTheta:
         return self.nuisance.follow(self.features(x), theta)
 
     def reported_value(self, value: Array) -> Array:
         likelihood = self.nuisance.likelihood
         return (value if self.is_profiled else likelihood.log_form(value)) + likelihood.constant()
 
-    def reported_theta(self, x: Array, warm_start: Nuisance) -> Theta:
+    def reported_theta(self, x: Array, warm_start: AnyTheta) -> PyTree:
         features = (
             self.masked(self.final_features(x, warm_start)) if xp.on_host else self.features(x)
         )
         return self.described(features, self.nuisance.follow(features, warm_start))
 
-    def final_features(self, x: Array, theta: Nuisance, solver: Any = None) -> Features:
+    def final_features(self, x: Array, theta: AnyTheta, solver: Any = None) -> Features:
         """The features at the end of a solve. On the host, from a kernel that it has used."""
         if not self.forward.is_traced:
             return self.forward(x)
@@ -173,21 +173,21 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             return self._evaluated(x, theta)[1]
         return self.forward(x)
 
-    def followed(self, x: Array, found: Nuisance) -> tuple[Features, Features, Nuisance]:
+    def followed(self, x: Array, found: AnyTheta) -> tuple[Features, Features, AnyTheta]:
         """The features with and without the mask, and θ̄, as differentiable functions of x."""
         features = self.features(x)
         everywhere = self.forward(x) if self.has_weights else features
         return features, everywhere, self.nuisance.follow(features, found)
 
-    def estimate_of(self, x: Array, theta: Nuisance) -> PyTree:
+    def estimate_of(self, x: Array, theta: AnyTheta) -> PyTree:
         """x as the user knows it."""
         return self.coordinates.unflatten(x)
 
-    def position(self, estimate: PyTree, theta: Nuisance) -> Array:
+    def position(self, estimate: PyTree, theta: AnyTheta) -> Array:
         """The inverse of `estimate_of`."""
         return self.coordinates.flatten(estimate)
 
-    def keeping(self, estimate: PyTree, theta: Nuisance) -> "FitProblem":
+    def keeping(self, estimate: PyTree, theta: AnyTheta) -> "FitProblem":
         """The same, but sure of its values at the estimates whatever the user changes later."""
         forward = self.forward.keeping(self.position(estimate, theta))
         return dataclasses.replace(self, forward=forward)
@@ -198,7 +198,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
 
     # What is asked of a finished fit.
 
-    def expanded(self, theta: Nuisance) -> tuple["FitProblem", Nuisance]:
+    def expanded(self, theta: AnyTheta) -> tuple["FitProblem", Nuisance]:
         """A problem that is linear in all its coefficients and equals this one near θ; and θ."""
         return self, theta
 
@@ -229,7 +229,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         """The same values in the order of a summary."""
         return xp.concatenate([x, coef])
 
-    def described(self, features: Features, theta: Nuisance) -> Theta:
+    def described(self, features: Features, theta: AnyTheta) -> Theta:
         residual = self.nuisance.residual(features, theta.coef)
         coef = self.nuisance.linear.reported(theta.coef, self.observations.structure)
         return Theta(coef, self.nuisance.likelihood.reported(residual, theta.noise))
@@ -241,7 +241,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
     # What solvers call.
 
     def _point(
-        self, x: Array, features: Features, warm_start: Nuisance, outer_step: Array | None = None
+        self, x: Array, features: Features, warm_start: AnyTheta, outer_step: Array | None = None
     ) -> tuple[Point, Projection, Any]:
         """The point without its gradient, its projection, and d(value) / d(misfit)."""
         nuisance = self.nuisance
@@ -272,11 +272,11 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             weight,
         )
 
-    def evaluate(self, x: Array, warm_start: Nuisance) -> Point:
+    def evaluate(self, x: Array, warm_start: AnyTheta) -> Point:
         return self._evaluated(x, warm_start)[0]
 
     @kernel
-    def _evaluated(self, x: Array, warm_start: Nuisance) -> tuple[Point, Features]:
+    def _evaluated(self, x: Array, warm_start: AnyTheta) -> tuple[Point, Features]:
         features, transpose = jax.vjp(self.features, x)
         point, _, weight = self._point(x, frozen(features), warm_start)
         (gradient,) = transpose(
@@ -292,7 +292,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         return self.nuisance.linear.has_basis and self.dense_entries >= _LARGE and self.is_small
 
     def with_curvature(
-        self, x: Array, warm_start: Nuisance, last: Point | None = None, is_slow: Any = False
+        self, x: Array, warm_start: AnyTheta, last: Point | None = None, is_slow: Any = False
     ) -> Point:
         likelihood, is_fused = self.nuisance.likelihood, self._has_large_basis
         if is_fused:
@@ -343,7 +343,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         entries = sum(own.size for own in jax.tree.leaves(self.forward.shapes) if own.ndim == 3)
         return entries * self.coordinates.unit.size >= _LARGE
 
-    def _outer_step(self, x: Array, warm_start: Nuisance, last: Point | None) -> Array | None:
+    def _outer_step(self, x: Array, warm_start: AnyTheta, last: Point | None) -> Array | None:
         """The whitened length of the step to x, if the sweeps may stop early for it.
 
         Without that, a batch of Poisson fits takes 1.4 times as long, and one under Student's t 15.
@@ -354,7 +354,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         length = xp.sqrt(xp.abs(matmul(step, matmul(last.curvature, step))))
         return xp.where(xp.isfinite(last.value), length, np.inf)
 
-    def linearize(self, x: Array, warm_start: Nuisance) -> Linearization:
+    def linearize(self, x: Array, warm_start: AnyTheta) -> Linearization:
         features, push = jax.linearize(self.features, x)
         point, projection, weight = self._point(x, features, warm_start)
         root = xp.sqrt(weight)
@@ -400,7 +400,7 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
             yield Check(xp.isfinite(values) & ~xp.isfinite(rows), INFINITE_SLOPE, name)
 
     def outputs(
-        self, x: Array, features: Features, everywhere: Features, theta: Nuisance
+        self, x: Array, features: Features, everywhere: Features, theta: AnyTheta
     ) -> Outputs:
         """`everywhere` is the features without the mask, for predictions at deleted points."""
         likelihood, observations = self.nuisance.likelihood, self.observations

@@ -126,7 +126,7 @@ def at_bound(fitted: Fitted) -> Parameters:
     marks = at.arranged(held.x.astype(at.x.dtype), held.coef.astype(at.x.dtype))
     marks = jax.tree.map(lambda own: own != 0, marks)
     if at.solved_theta.has_effects:
-        return _WithSpreads(*marks, None, random_at_bound(at))
+        return _WithSpreads._make([*marks, None, random_at_bound(at)])
     return Parameters(*marks)
 
 

@@ -126,7 +126,8 @@ class _Listed(Part):
 def spread_estimates(fit: Any, spreads: Any) -> Estimates:
     """The estimated sigmas and correlations of the random effects."""
     names, shape = [], fit.status.shape
-    marks, structure = jax.tree.flatten_with_path(fit._inputs.x0, is_mark)
+    flat: Any = jax.tree.flatten_with_path(fit._inputs.x0, is_mark)
+    marks, structure = flat
     for (path, mark), mean in zip(marks, structure.flatten_up_to(fit.x), strict=True):
         if isinstance(mark, RandomStart) and mark.sigma is None:
             root = "random" + jax.tree_util.keystr(path)

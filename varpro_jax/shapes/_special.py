@@ -137,7 +137,7 @@ def voigt_core(x: Array, g: Array) -> Array:
         distance = _SPACING * (node - cell)
         return total + normal_density(offset + _SPACING * node) / (distance**2 + g**2), None
 
-    total, _ = lax.scan(add_node, 0 * (x + g), _NODES.astype(x.dtype))
+    total, _ = lax.scan(add_node, 0 * (x + g), jnp.asarray(_NODES, x.dtype))
     trapezoid = _SPACING / math.pi * g * total
     damping = 2 * math.pi / _SPACING * g
     residue = jnp.exp((g * g - x * x) / 2 - damping) * jnp.cos(x * g) / (1 + jnp.exp(-damping))

@@ -103,9 +103,9 @@ def _lbfgsb_step(pairs: Pairs, gradient: Array, below: Array, above: Array) -> A
     zero = jnp.zeros_like(gradient)
     # It wants the rows that are filled to come first.
     state = solver.init_state(zero, (below, above))._replace(
-        s_history=jnp.roll(pairs.steps, pairs.count, axis=0),
-        y_history=jnp.roll(pairs.changes, pairs.count, axis=0),
-        num_updates=pairs.count,
+        s_history=jnp.roll(pairs.steps, pairs.filled, axis=0),
+        y_history=jnp.roll(pairs.changes, pairs.filled, axis=0),
+        num_updates=pairs.filled,
         theta=_stiffness(pairs),
     )
     return solver.update(zero, state, (below, above)).params

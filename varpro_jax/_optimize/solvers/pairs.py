@@ -13,7 +13,7 @@ class Pairs(NamedTuple):
 
     steps: Array  # (history, k)
     changes: Array
-    count: Array
+    filled: Array
 
     @classmethod
     def empty(cls, history: int, x: Array) -> "Pairs":
@@ -25,7 +25,7 @@ class Pairs(NamedTuple):
             return Pairs(
                 xp.concatenate([self.steps[1:], step[None]]),
                 xp.concatenate([self.changes[1:], change[None]]),
-                xp.minimum(self.count + 1, len(self.steps)),
+                xp.minimum(self.filled + 1, len(self.steps)),
             )
 
         return choose(is_convex(step, change), extended, self)

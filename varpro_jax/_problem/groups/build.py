@@ -125,7 +125,7 @@ def group_count(inputs: GroupInputs, marked: Marked) -> int:
                 "one label for each row."
             )
         count = len(grouping.names)
-    elif jax.tree.structure(y).node_data() is not None or np.ndim(y) != 2:
+    elif not jax.tree_util.treedef_is_leaf(jax.tree.structure(y)) or np.ndim(y) != 2:
         mark = "vp.Random" if marked.has(Kind.RANDOM) else "vp.Local"
         raise ValueError(
             f"x0 has a {mark}, but there is nothing to group by. Give y as one array, and either "
@@ -252,7 +252,7 @@ def _block_bounds(layout: Layout, region: Region, groups: EachGroup) -> Bounds |
     if (region.is_whole or not len(layout.local)) and not has_coef_bounds:
         return None
     endless = xp.full(layout.effect_count, np.inf, layout.one.unit.dtype)
-    sections = [(-endless, endless)]
+    sections: list[tuple[Array, ...]] = [(-endless, endless)]
     sections.append(tuple(picked(end, layout.local) for end in region.limits(layout.one.unit)))
     if not layout.shares_coef:
         sections.append(groups.coef_limits())

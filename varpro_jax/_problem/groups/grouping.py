@@ -85,7 +85,7 @@ def as_grouping(groups: Any, y: PyTree) -> Grouping | None:
     """The `groups` argument of a fit."""
     if groups is None or isinstance(groups, Grouping):
         return groups
-    if jax.tree.structure(y).node_data() is not None:
+    if not jax.tree_util.treedef_is_leaf(jax.tree.structure(y)):
         raise ValueError("With groups, y must be one array. Join the datasets into one long table.")
     return Grouping.of(groups)
 

@@ -14,7 +14,7 @@ from jax import Array
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.derivatives import Operator
 from varpro_jax._jax.inputs import PyTree
-from varpro_jax._jax.namespace import TRUE, integer, select, while_loop, xp
+from varpro_jax._jax.namespace import FALSE, TRUE, integer, select, while_loop, xp
 from varpro_jax._jax.unrolling.function import unrolled
 from varpro_jax._linalg.dense import epsilon, matmul, positive_or
 from varpro_jax._marginal import MarginalProblem
@@ -35,7 +35,7 @@ T = TypeVar("T")
 class _Differences(NamedTuple):
     centre: Point
     matrix: Array
-    index: Array  # of the entry to move; −1 for the centre
+    entry: Array  # to move; −1 for the centre
 
 
 class RandomProblem(MarginalProblem, GroupedProblem):
@@ -93,7 +93,7 @@ class RandomProblem(MarginalProblem, GroupedProblem):
         # The integral's approximation means nothing unless every block is at a minimum.
         is_at_modes = xp.isfinite(value) & ~xp.any(found.theta.blocks.is_stuck)
         ok = found.ok & (is_at_modes | ~xp.isfinite(found.value))
-        return Point(x, value, gradient, size, rounding, found.theta, ok, np.False_)
+        return Point(x, value, gradient, size, rounding, found.theta, ok, FALSE)
 
     def with_hessian(self, x: Array, warm_start: GroupTheta, side: Any = 1) -> Point:
         """By differences of the exact gradient, to about five digits.
@@ -109,7 +109,7 @@ class RandomProblem(MarginalProblem, GroupedProblem):
         entries = np.arange(x.size)
 
         def one(state: _Differences) -> _Differences:
-            centre, is_moved = state.centre, entries == state.index
+            centre, is_moved = state.centre, entries == state.entry
             step = xp.where(is_moved, side * self._steps(x, centre.warm_start), 0)
             is_inside = self.region.project(x + step) == x + step
             moved = self.region.project(xp.where(is_inside, x + step, x - step))
@@ -117,14 +117,14 @@ class RandomProblem(MarginalProblem, GroupedProblem):
             length = xp.sum(moved - x)
             column = (point.gradient - centre.gradient) / xp.where(length == 0, np.inf, length)
             matrix = xp.where(is_moved, column[:, None], state.matrix)
-            return _Differences(select(state.index < 0, point, centre), matrix, state.index + 1)
+            return _Differences(select(state.entry < 0, point, centre), matrix, state.entry + 1)
 
         def unfinished(state: _Differences) -> Array:
-            goes_on = (state.index < x.size) & state.centre.usable & is_needed(state.centre)
-            return (state.index < 0) | goes_on
+            goes_on = (state.entry < x.size) & state.centre.usable & is_needed(state.centre)
+            return (state.entry < 0) | goes_on
 
         zero = xp.zeros((), x.dtype)
-        blank = Point(x, zero, xp.zeros_like(x), zero, zero, warm_start, np.True_, np.False_)
+        blank = Point(x, zero, xp.zeros_like(x), zero, zero, warm_start, TRUE, FALSE)
         start = _Differences(blank, xp.zeros(2 * x.shape, x.dtype), integer(-1))
         centre, matrix, _ = while_loop(unfinished, one, start)
         return centre._replace(curvature=(matrix + matrix.T) / 2)

@@ -158,7 +158,7 @@ class Layout(Node):
         by_coef, root = jacobian[self.one.unit.size :], self.root(z)
         by_z, by_local = [jacobian[i] for i in self.shared], [jacobian[i] for i in self.local]
         by_means = [by_z[i] for i in self.means]
-        by_effects = [sum(map(xp.multiply, column, by_means)) for column in root.T]
+        by_effects: list[Any] = [sum(map(xp.multiply, column, by_means)) for column in root.T]
         if self.shares_coef:
             return [*by_z, *map(xp.multiply, by_coef, self.coef.unit)], [*by_effects, *by_local]
         return by_z, [*by_effects, *by_local, *by_coef]

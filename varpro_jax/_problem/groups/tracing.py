@@ -1,6 +1,7 @@
 """Tracing one group's model on the rows of each group, or calling it there as a black box."""
 
 import contextlib
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -137,7 +138,7 @@ class GroupModel(NamedTuple):
         return runs
 
     def _black_boxes(self, args: PyTree, length: int, stack: Stack) -> Runs:
-        each = [_on_columns(lambda column, i=i: column[i], args, length) for i in stack.rows]
+        each = [_on_columns(operator.itemgetter(i), args, length) for i in stack.rows]
         return BlackBoxRuns(stack.members, stack.rows, list(map(self._black_box, each)))
 
     def _treats_rows_alone(self, args: PyTree, length: int) -> bool:
