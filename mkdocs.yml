@@ -49,6 +49,7 @@ nav:
       - shapes.md
       - noise.md
       - counts-and-penalties.md
+      - groups.md
       - implicit.md
       - search.md
   - After the fit:

@@ -181,6 +181,27 @@ class TestWaveformInversion:
 
 
 @pytest.mark.slow
+def test_the_rates_of_each_subject_are_scipys():
+    found = run("local-parameters")
+    own = np.unique(found.subject, return_inverse=True)[1]
+
+    def residual(p):
+        fast, a, b = p[1:].reshape(3, 6)[:, own]
+        mean = a * np.exp(-fast * found.time) + b * np.exp(-p[0] * found.time)
+        return found.weights * (mean - found.concentration)
+
+    best = least_squares(residual, np.r_[0.2, np.repeat([2, 2, 0.3], 6)])
+    close([found.fit.x["slow"], *found.rates], best.x[:7], 1e-5)
+
+
+@pytest.mark.slow
+def test_the_population_of_theophylline():
+    found = run("random-effects")
+    close(found.fit.log_likelihood, -177.8702, 0, 1e-4)
+    assert found.everything.success and found.fit.aic() < found.everything.aic()
+
+
+@pytest.mark.slow
 def test_the_lifetime_image_is_unbiased_and_its_errors_cover():
     found = run("lifetime-image")
     assert np.array_equal(found.good, found.radius < 1)

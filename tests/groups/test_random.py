@@ -318,9 +318,7 @@ def test_intervals_cover_and_the_noise_level_is_unbiased():
         return jax.jit(lambda ys: jax.lax.map(one, ys))(ys)
 
     success, covers, sigma = results(vp.Random, ys)
-    print(covers.mean(), sigma.mean())
     assert success.all() and 0.93 < covers.mean() < 0.97
     close(sigma.mean(), 0.2, 0.015)
     local = [vp.fit(model, {"height": 4.0, "log_rate": vp.Local(0.2)}, y, t) for y in ys[:30]]
-    print(np.mean([fit.noise.sigma for fit in local]))
     assert np.mean([fit.noise.sigma for fit in local]) < 0.18

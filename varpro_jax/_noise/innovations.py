@@ -264,5 +264,6 @@ def _kalman_gains(weights: Array, variance: Array, observed: Array) -> tuple[Arr
     zero = jnp.zeros_like(jnp.where(observed[0], variance[0], 0))
     start = jnp.broadcast_to(zero, (order, order, *zero.shape))
     rows: tuple[Array, ...] = weights.T, variance, observed
-    _, (variances, gains) = jax.lax.scan(advance, start, rows)
+    _, found = jax.lax.scan(advance, start, rows)
+    variances, gains = found
     return variances, jnp.moveaxis(gains, 0, 1)
