@@ -388,7 +388,9 @@ class GroupedProblem(FitProblem):
         )
         value = xp.sum(point.value - end.decrease)
         gradient = xp.where(is_redundant, 0, gradient)
-        return Reduction(theta, value, gradient, xp.sum(point.rounding), end.ok, end.is_rough)
+        # The unchecked step may gain nothing, and no later point could then match this value.
+        error = xp.sum(point.rounding) + xp.where(end.is_rough, xp.sum(xp.abs(end.decrease)), 0)
+        return Reduction(theta, value, gradient, error, end.ok, end.is_rough)
 
     def solve_inner(self, x: Array, warm_start: GroupTheta) -> tuple[GroupTheta, Array]:
         problem, x, warm_start = frozen((self, x, warm_start))
