@@ -1,6 +1,6 @@
 """What a fit asks of the function that it fits: values, a Jacobian, and how precise both are.
 
-There are two kinds. `Traced` (forward.py) is a JAX program. `BlackBox` (black_box.py) calls the
+There are two kinds. `Traced` (traced.py) is a JAX program. `BlackBox` (black_box.py) calls the
 user's Python and takes differences. `forward_of` chooses between them. Another kind needs only
 `shapes` and `__call__`, as the defaults here suit any function that JAX can differentiate.
 """
