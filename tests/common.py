@@ -58,7 +58,7 @@ def differences(function, x, step=1e-5):
         (np.asarray(function(x + step * e)) - np.asarray(function(x - step * e))) / (2 * step)
         for e in np.eye(x.size).reshape(-1, *x.shape)
     ]
-    return np.stack(each, axis=-1).reshape(*each[0].shape, *x.shape)
+    return np.stack(each, axis=-1).reshape((*each[0].shape, *x.shape))
 
 
 def close(found, expected, rtol=1e-6, atol=0.0):

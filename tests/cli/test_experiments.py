@@ -19,6 +19,7 @@ MARMOUSI = ["--velocity", DATA / "marmousi_10m.npz", "--window", "0:201,400:701"
 def start(tmp_path):
     def start(*arguments, out="out", optimised=False):
         settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        settings["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"  # whatever the machine's speed
         settings.pop("JAX_COMPILATION_CACHE_DIR", None)
         if optimised:
             del settings["XLA_FLAGS"]

@@ -64,7 +64,8 @@ def test_projection_finds_the_joint_optimum_with_one_model_run_per_evaluation(na
 
     fit = vp.fit(make(counted), START, DATA, T, noise_model)
     jax.effects_barrier()
-    assert fit.steps < len(runs) <= fit.steps + 3  # the start, and the results at the end
+    # Two runs check the trace. The start takes one, and the results at the end up to two.
+    assert fit.steps < len(runs) <= fit.steps + 5
 
     value, slopes = jax.jit(jax.value_and_grad(lambda p: joint_misfit(name, noise_model, *p)))(
         (fit.x, fit.coef)

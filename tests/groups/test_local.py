@@ -84,7 +84,8 @@ def test_streak_with_a_centre_for_each_wavelength(public_data):
     close(fit.x["width"], 1.588919)
     errors = fit.stderr().x
     close(fit.x["centre"][::24], [-85.5084, -83.86159, -85.3162])
-    close([*errors["centre"][::24], errors["rates"][0]], [0.4137, 0.01431, 0.4674, 0.00188], 1e-3)
+    close(errors["centre"][::24], [0.4137, 0.01431, 0.4674], 1e-3)
+    close(errors["rates"][0], 0.00188515, 1e-5)  # by NumPy's QR of each column's exact Jacobian
 
 
 OPTIONS = {

@@ -218,9 +218,9 @@ def _run(program, cores=None):
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc.")
 def test_new_functions_and_lengths_run_in_bounded_memory():
     program = """
-from varpro_jax._jax import interpreter, program, running
+from varpro_jax._jax import eager, interpreter, program, running
 for cache in (running._STAGED, running._KERNELS, interpreter.EXECUTABLES, program._CODES,
-              program._TRACED_ONCE, interpreter._SINGLE_OPERATIONS):
+              program._TRACED_ONCE, interpreter._SINGLE_OPERATIONS, eager._OPERATIONS):
     cache._size = 8  # so that they fill within a short test
 for i in range(120):
     x = np.linspace(0, 4, 30 + i)

@@ -10,6 +10,7 @@ import scipy.special
 import scipy.stats
 
 import varpro_jax as vp
+from benchmarks.small_fits import MODEL, curve, curves
 from tests.common import close
 from varpro_jax import shapes
 
@@ -82,6 +83,14 @@ def test_a_far_minimum_is_no_runaway():
     y = 2000 * S / (1000 + S) + 1e-5 * wiggle(30)
     fit = vp.fit(lambda p, s: p[0] * s / (p[1] + s), np.ones(2), y, S)
     close(fit.x, least_squares(lambda p: p[0] * S / (p[1] + S) - y, [2000, 1000]).x, 1e-5)
+
+
+def test_a_leap_that_falls_short_of_a_minimum_is_no_runaway():
+    t, ys = curves(200, 128)
+    y = ys[181] - 0.7 * 181 / 199  # a rate has almost no effect for a few steps
+    fit = vp.fit(vp.Separable(MODEL.basis, lower=0), np.array([0.3, 3.0]), y, t)
+    best = least_squares(lambda p: curve(t, *p, 0) - y, [6, 1.3, 0.4, 2.4])
+    close(fit.rss, 2 * best.cost, 1e-9)
 
 
 def test_a_bound_stops_a_runaway():

@@ -31,6 +31,7 @@ from varpro_jax._optimize.stopping import Rule
 
 _MOST_RESTARTS = 4  # leaps and escapes
 _LEAP_STEPS = 40
+_LEFT_AT_LIMIT = 1e-5  # a leap aims for a point with a tenth of this share of the objective left
 
 
 class Phase(enum.IntEnum):
@@ -228,13 +229,16 @@ class Pass(NamedTuple):
         curvature = xp.abs(xp.sum(outward * point.curvature * outward[:, None]))
         # The step that the others have left to take would change the slope by this much.
         doubt = xp.sqrt(2 * (self.progress.newton.decrease + point.rounding) * curvature)
-        is_falling = xp.sum(point.gradient * outward) <= doubt + point.rounding
-        is_runaway = (change_from_best(point, state) < 0) & is_falling
+        doubt, slope = doubt + point.rounding, xp.sum(point.gradient * outward)
+        # On the way to a limit, the slope is all that is left to gain. If that is much, the leap
+        # fell short, and a minimum may yet lie ahead.
+        is_at_limit = (slope <= doubt) & (-slope <= doubt + _LEFT_AT_LIMIT * point.size)
+        is_lower = change_from_best(point, state) < 0
 
         found = self._with_runaways(Best.at(self.progress, state.best.status), leap.suspects)
         plan = state.plan._replace(leap=leap._replace(held=xp.zeros_like(leap.held)))
-        back = plan.restarted(Phase.DESCENT, state.best.x)
-        return select(is_runaway, (plan.ended(), found), (back, state.best))
+        onward = plan.restarted(Phase.DESCENT, select(is_lower, point.x, state.best.x))
+        return select(is_lower & is_at_limit, (plan.ended(), found), (onward, state.best))
 
     def _is_open(self, x: Array) -> Array:
         """Whether each entry is free to run to the infinity of its sign."""

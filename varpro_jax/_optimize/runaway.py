@@ -11,8 +11,8 @@ the same value on both sides.
 An entry *recedes* when the Newton step δ leads ever further out as it grows. If the model is smooth
 in u = 1 / x and best at u*, then δ / x = 1 − u* / u. That stays below 1 if there is a minimum
 ahead, and grows without limit if u* lies beyond zero. The loop then *leaps* far along the valley,
-holds the entry there and fits the others. It is a runaway if the objective is lower and still
-falling.
+holds the entry there and fits the others. It is a runaway if the objective is lower, and still
+falls by next to nothing.
 """
 
 from typing import NamedTuple

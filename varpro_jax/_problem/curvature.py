@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from varpro_jax._jax.namespace import FALSE, when, xp
-from varpro_jax._linalg.dense import as_real_vector, diagonal, epsilon, matmul
+from varpro_jax._linalg.dense import diagonal, epsilon, matmul
 from varpro_jax._models.base import Features, Projection
 from varpro_jax._optimize.problem import Point
 
@@ -45,9 +46,10 @@ def has_spike(projection: Projection, count: Array) -> Array:
     A column that has shrunk to one point, as a decay does at a huge rate, also lets its coefficient
     undo every change of x. That is a plateau, and not a redundant parameter.
     """
-    residual = as_real_vector(projection.residual)
-    is_missed = xp.abs(residual) > 32 * epsilon(residual) * projection.magnitude
-    return xp.sum(is_missed) < count
+    rounding = 32 * epsilon(projection.magnitude) * projection.magnitude
+    # Flattening the residual would gather it from all the devices that share it.
+    parts = [part for r in jax.tree.leaves(projection.residual) for part in (r.real, r.imag)]
+    return sum(xp.sum(xp.abs(part) > rounding) for part in parts) < count
 
 
 def is_polishing(x: Array, gradient: Array, last: Point) -> Array:

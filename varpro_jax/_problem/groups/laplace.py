@@ -148,7 +148,8 @@ class RandomProblem(MarginalProblem, GroupedProblem):
             if last is None:
                 return TRUE
             is_lower = point.value < last.value - last.rounding
-            return xp.isinf(last.value) | (is_lower & ~has_foreseen(last, point))
+            is_restart = xp.isinf(last.value) | xp.all(last.x == x)
+            return is_restart | (is_lower & ~has_foreseen(last, point))
 
         point = self._differenced(x, warm_start, 1, is_needed)
         matrix = convexified(point.curvature)[0]
