@@ -9,7 +9,7 @@ from jax import Array
 
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import map_rows, xp
-from varpro_jax._linalg.dense import epsilon, identity, positive_or
+from varpro_jax._linalg.dense import identity, positive_or
 from varpro_jax._linalg.differences import central_step, difference
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import irregular
@@ -142,14 +142,19 @@ def jacobian_by_differences(
 
 
 def repaired(
-    function: Callable[[Array], PyTree], region: Region, z: Array, value: PyTree, jacobian: PyTree
+    function: Callable[[Array], PyTree],
+    region: Region,
+    z: Array,
+    value: PyTree,
+    jacobian: PyTree,
+    eps: float,
 ) -> PyTree:
     """The Jacobian, with differences in place of entries that are NaN where the value is finite.
 
     That happens where the chain rule meets 0 × ∞, as for (d / m)ʰ at d = 0. Differences over two
-    steps that disagree show a slope that really is infinite, which is left as it is.
+    steps that disagree show a slope that really is infinite, which is left as it is. `eps` is the
+    precision of the values.
     """
-    eps = epsilon(z)
     steps = central_step(eps) * positive_or(xp.abs(z), 1) * identity(z.size, z.dtype)
     moves = xp.stack([steps, -steps, steps / 64, -steps / 64]).reshape(-1, z.size)
     points = region.project(z + moves)

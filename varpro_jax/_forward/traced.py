@@ -106,7 +106,8 @@ class Traced(Forward):
         ]
 
         def repair(rows: Features) -> Features:
-            return repaired(frozen(self), self.region, frozen(z), frozen(features), rows)
+            function, at, values = frozen((self, z, features))
+            return repaired(function, self.region, at, values, rows, self.precision)
 
         return features, when(functools.reduce(xp.logical_or, broken), repair, jacobian)
 

@@ -109,7 +109,7 @@ class Task(Node):
         if self._is_entrywise and self.problem.needs_finite_minimum:
             none = xp.zeros(x.shape, bool)
             trend, probe = Trend.first(x), Probe.of(none, x)
-            leap = Leap(none, none, count) if self.solver.can_hold else None
+            leap = Leap(none, none, endless, count) if self.solver.can_hold else None
         plan = Plan(integer(Phase.START), x, TRUE, count, x, probe, leap)
         return LoopState(plan, point, solver_state, rule, trend, best, count, valid)
 

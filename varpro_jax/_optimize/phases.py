@@ -24,14 +24,13 @@ from varpro_jax._linalg.dense import epsilon, positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.problem import Point
-from varpro_jax._optimize.runaway import Leap, Probe, Trend
+from varpro_jax._optimize.runaway import Leap, Probe, Trend, left_at_limit
 from varpro_jax._optimize.solvers.base import Progress
 from varpro_jax._optimize.status import Status
 from varpro_jax._optimize.stopping import Rule
 
 _MOST_RESTARTS = 4  # leaps and escapes
 _LEAP_STEPS = 40
-_LEFT_AT_LIMIT = 1e-5  # a leap aims for a point with a tenth of this share of the objective left
 
 
 class Phase(enum.IntEnum):
@@ -217,11 +216,11 @@ class Pass(NamedTuple):
         return choose(xp.any(plan.probe.pending), probe, following)
 
     def _leap(self, receding: Array) -> Plan:
-        state, step = self.state, self.progress.newton.step
-        target, held, suspects = state.trend.leap(state.point.x, step, receding)
-        return state.plan.restarted(Phase.LEAP, self.region.project(target))._replace(
-            restarts=state.plan.restarts + 1, leap=Leap(held, suspects, state.steps + _LEAP_STEPS)
-        )
+        state = self.state
+        deadline = state.steps + _LEAP_STEPS
+        target, leap = state.trend.leap(state.point, self.progress.newton, receding, deadline)
+        plan = state.plan.restarted(Phase.LEAP, self.region.project(target))
+        return plan._replace(restarts=plan.restarts + 1, leap=leap)
 
     def _after_leap(self) -> tuple[Plan, Best]:
         state, point, leap = self.state, self.state.point, self.state.plan.leap
@@ -232,13 +231,16 @@ class Pass(NamedTuple):
         doubt, slope = doubt + point.rounding, xp.sum(point.gradient * outward)
         # On the way to a limit, the slope is all that is left to gain. If that is much, the leap
         # fell short, and a minimum may yet lie ahead.
-        is_at_limit = (slope <= doubt) & (-slope <= doubt + _LEFT_AT_LIMIT * point.size)
+        is_short = -slope > doubt + 10 * left_at_limit(point)
+        # So far out the slope may be all noise, while the value still has its digits.
+        is_foretold = xp.abs((state.best.value - point.value) / leap.expected - 0.95) < 0.25
         is_lower = change_from_best(point, state) < 0
+        is_runaway = is_lower & (is_foretold | ((slope <= doubt) & ~is_short))
 
         found = self._with_runaways(Best.at(self.progress, state.best.status), leap.suspects)
         plan = state.plan._replace(leap=leap._replace(held=xp.zeros_like(leap.held)))
-        onward = plan.restarted(Phase.DESCENT, select(is_lower, point.x, state.best.x))
-        return select(is_lower & is_at_limit, (plan.ended(), found), (onward, state.best))
+        onward = plan.restarted(Phase.DESCENT, select(is_lower & is_short, point.x, state.best.x))
+        return select(is_runaway, (plan.ended(), found), (onward, state.best))
 
     def _is_open(self, x: Array) -> Array:
         """Whether each entry is free to run to the infinity of its sign."""

@@ -11,8 +11,8 @@ the same value on both sides.
 An entry *recedes* when the Newton step δ leads ever further out as it grows. If the model is smooth
 in u = 1 / x and best at u*, then δ / x = 1 − u* / u. That stays below 1 if there is a minimum
 ahead, and grows without limit if u* lies beyond zero. The loop then *leaps* far along the valley,
-holds the entry there and fits the others. It is a runaway if the objective is lower, and still
-falls by next to nothing.
+holds the entry there and fits the others. It is a runaway if the objective has fallen as that
+foretold, or is lower and still falls by next to nothing.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from jax import Array
 from varpro_jax._jax.namespace import choose, integer, xp
 from varpro_jax._linalg.dense import epsilon, positive_or
 from varpro_jax._optimize.problem import Point
+from varpro_jax._optimize.stopping import NewtonStep
 
 _FAR = 16  # the factor by which a probe looks ahead, or behind if nothing better is known
 _PROBES = 7  # of one entry: behind it, ahead of it, and five to find the edge of its plateau
@@ -95,23 +96,33 @@ class Trend(NamedTuple):
         """
         return xp.isfinite(self.base_ratio) & (xp.abs(x) >= 1e3 * self.base)
 
-    def leap(self, x: Array, step: Array, receding: Array) -> tuple[Array, Array, Array]:
-        """A point far along the valley, the entry to hold there, and all that run away with it."""
+    def leap(
+        self, point: Point, newton: NewtonStep, receding: Array, deadline: Array
+    ) -> tuple[Array, "Leap"]:
+        """A point far along the valley, and the test to make there."""
+        x, step = point.x, newton.step
         ratio = xp.where(x == 0, 0, step / x)
         is_leader = xp.arange(x.size) == xp.argmax(xp.where(receding, ratio, 0))
 
         def of_leader(values: Array) -> Array:
             return xp.sum(xp.where(is_leader, values, 0))
 
-        # δ / x has grown as some power of x. Go to where it is as large as rounding lets it be.
+        # δ / x has grown as some power of x. What is left to gain shrinks by that power.
         lead = of_leader(ratio)
         power = of_leader(xp.log(ratio / self.base_ratio) / xp.log(xp.abs(x) / self.base))
-        factor = xp.maximum((epsilon(x) ** -0.4 / lead) ** (1 / xp.maximum(power, 1)), 2)
+        left, power = 2 * newton.decrease / lead, xp.maximum(power, 1)
+        factor = xp.maximum((left / left_at_limit(point)) ** (1 / power), _FAR)
         # The others follow as whole powers of the leader, or as its logarithm, or tend to a limit.
         powers = xp.clip(xp.round(ratio / lead), -2, 2)
         follows = (ratio >= xp.maximum(2 * self.base_ratio, _LEAST_RATIO)) & (xp.abs(x) > self.base)
         shifted = x + step / lead * xp.where(follows, xp.log(factor), 1)
-        return xp.where(powers == 0, shifted, x * factor**powers), is_leader, follows
+        target = xp.where(powers == 0, shifted, x * factor**powers)
+        return target, Leap(is_leader, follows | (powers > 0), left / xp.round(power), deadline)
+
+
+def left_at_limit(point: Point) -> Array:
+    """What a leap aims to leave ungained. Further out, formulas like 1 − exp(−t / x) cancel."""
+    return epsilon(point.x) ** (1 / 3) * point.size
 
 
 def _has_no_effect(point: Point, scale: Array) -> Array:
@@ -123,6 +134,7 @@ class Leap(NamedTuple):
 
     held: Array  # the entry that the solver must keep still, while the test lasts
     suspects: Array  # the entries that run away if it succeeds
+    expected: Array  # the gain, if the objective goes on falling as it has
     deadline: Array  # the step at which it is judged
 
 
