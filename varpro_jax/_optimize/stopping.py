@@ -91,7 +91,10 @@ class Rule(Node):
     def is_near_enough_when_stuck(self, point: Point, newton: NewtonStep) -> Array:
         """The allowance for functions with more error than rounding, such as ODE solutions."""
         loose = min(epsilon(point.x) ** (1 / 3), 1e-3)
-        return self.is_near(point, newton, loose) | is_unresolvable(point, newton)
+        # A weak entry may then stay far from its best value, by a tiny share of its standard error.
+        is_immaterial = ~newton.flat & (newton.decrease <= epsilon(point.x) ** 0.7 * point.size)
+        is_immaterial = is_immaterial & newton.is_dense
+        return self.is_near(point, newton, loose) | is_unresolvable(point, newton) | is_immaterial
 
 
 def _rounding_step(point: Point, newton: NewtonStep) -> Array:
