@@ -87,7 +87,10 @@ class Trend(NamedTuple):
     def receding(self, x: Array, step: Array) -> Array:
         """The entries that are worth a leap."""
         is_far = step / x >= xp.maximum(4 * self.base_ratio, _LEAP_RATIO)
-        return is_far & (xp.abs(x) >= 2 * self.base)
+        # If u* is only just beyond zero, δ / x stays near 1 until rounding has taken over.
+        is_persistent = (step / x >= 1.05) & (xp.abs(x) >= 100 * self.base)
+        is_persistent = is_persistent & xp.isfinite(self.base_ratio)
+        return (is_far & (xp.abs(x) >= 2 * self.base)) | is_persistent
 
     def receded(self, x: Array) -> Array:
         """The entries that receded a long way, and had not stopped when the curvature was lost.
@@ -110,7 +113,7 @@ class Trend(NamedTuple):
         # δ / x has grown as some power of x. What is left to gain shrinks by that power.
         lead = of_leader(ratio)
         power = of_leader(xp.log(ratio / self.base_ratio) / xp.log(xp.abs(x) / self.base))
-        left, power = 2 * newton.decrease / lead, xp.maximum(power, 1)
+        left, power = newton.decrease * (2 * lead - 1) / lead**2, xp.maximum(power, 1)
         factor = xp.maximum((left / left_at_limit(point)) ** (1 / power), _FAR)
         # The others follow as whole powers of the leader, or as its logarithm, or tend to a limit.
         powers = xp.clip(xp.round(ratio / lead), -2, 2)

@@ -107,12 +107,15 @@ def is_unresolvable(point: Point, newton: NewtonStep) -> Array:
     return newton.decrease <= point.rounding + _rounding_step(point, newton) ** 2
 
 
-def is_slope_noise(point: Point, scale: Array, free: Array, precision: Any) -> Array:
+def is_slope_noise(point: Point, newton: NewtonStep, free: Array, precision: Any) -> Array:
     """Whether the gradient Jᵀr would be zero for some Jacobian within the noise of this one.
 
     The Newton step cannot tell: in a direction that has no curvature, it divides noise by noise.
+    Where rounding has left it no step at all, the residual's own rounding counts too.
     """
-    noise = precision * scale * xp.sqrt(2 * point.size)
+    length = xp.sqrt(2 * point.size)
+    of_residual = xp.where(xp.isnan(newton.decrease), positive_or(point.rounding / length, 0), 0)
+    noise = newton.scale * (precision * length + of_residual)
     return xp.all(~free | (xp.abs(point.gradient) <= noise))
 
 

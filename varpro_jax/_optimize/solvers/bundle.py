@@ -120,9 +120,9 @@ class WithBundle(Node):
         smooth = self.smooth.update(given, point, trial, state.smooth)
         was_on_kink = state.is_on_kink & ~given.fresh
         jumps = xp.where(given.fresh, 0, state.jumps + xp.int32(_has_jumped(point, smooth)))
-        has_stalled = smooth.stuck & smooth.trial.usable
         # Where the solver stalled on a plateau or a saddle, the curvature is singular.
-        meets_kink = (has_stalled | (jumps >= _JUMPS)) & ~smooth.converged & ~smooth.newton.flat
+        has_stalled = smooth.stuck & smooth.trial.usable & ~smooth.newton.flat
+        meets_kink = (has_stalled | (jumps >= _JUMPS)) & ~smooth.converged
         state = _State(smooth.state, state.bundle, was_on_kink | meets_kink, jumps)
 
         def along_kink(_: Progress) -> Progress:

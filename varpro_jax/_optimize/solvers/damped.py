@@ -170,7 +170,7 @@ def _has_converged(
     converged = given.rule.has_converged(point, remaining, state.stagnation, stuck)
     is_noise = choose(
         state.stagnation.is_idle | stuck,
-        lambda: is_slope_noise(point, newton.scale, free, given.problem.slope_precision),
+        lambda: is_slope_noise(point, newton, free, given.problem.slope_precision),
         FALSE,
     )
     return (converged | is_noise) & ~point.is_rough
