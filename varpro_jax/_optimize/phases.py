@@ -235,7 +235,9 @@ class Pass(NamedTuple):
         # So far out the slope may be all noise, while the value still has its digits.
         is_foretold = xp.abs((state.best.value - point.value) / leap.expected - 0.95) < 0.25
         is_lower = change_from_best(point, state) < 0
-        is_runaway = is_lower & (is_foretold | ((slope <= doubt) & ~is_short))
+        # On a plateau the slope says nothing of what the leap has passed over.
+        is_falling = (slope <= doubt) & ~is_short & (curvature > point.rounding)
+        is_runaway = is_lower & (is_foretold | is_falling)
 
         found = self._with_runaways(Best.at(self.progress, state.best.status), leap.suspects)
         plan = state.plan._replace(leap=leap._replace(held=xp.zeros_like(leap.held)))

@@ -19,7 +19,7 @@ from varpro_jax._forward.traced import in_forward_mode
 from varpro_jax._jax.checks import Check
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.memory import fits_in_memory
-from varpro_jax._jax.namespace import FALSE, choose, cond, frozen, when, xp
+from varpro_jax._jax.namespace import FALSE, cond, frozen, when, xp
 from varpro_jax._jax.running import kernel
 from varpro_jax._linalg.coordinates import Coordinates
 from varpro_jax._linalg.dense import as_real_vector, epsilon, matmul, sum_of_squares
@@ -325,8 +325,8 @@ class FitProblem(NestedProblem, LeastSquaresProblem):
         if last is not None and is_costly:  # a million points take 1.3 times as long without this
             keeps_matrix = is_polishing(x, found.gradient, last)
             matrix = cond(keeps_matrix, lambda: last.curvature, lambda: equations(jacobian).matrix)
-        absorbs_x = choose(
-            found.is_redundant, lambda: ~has_spike(projection, likelihood.count()), FALSE
+        absorbs_x = when(
+            found.is_redundant, lambda _: ~has_spike(projection, likelihood.count()), FALSE
         )
         return point._replace(gradient=found.gradient, curvature=matrix, absorbs_x=absorbs_x)
 
