@@ -127,7 +127,9 @@ class _Bins:
         background leaves y / μ above the number of bins. Below the floor it aims at the count.
         """
         is_far = self.ratio > 4 * self.counts.size
-        span = self.mean * xp.where(is_far, 2 * xp.log(xp.where(is_far, self.ratio, 1)), 1)
+        # The exponent is near enough. With a true logarithm, a batch takes a fifth longer.
+        log_ratio = math.log(2) * xp.frexp(frozen(self.ratio))[1].astype(self.mean.dtype)
+        span = self.mean * xp.where(is_far, 2 * log_ratio, 1)
         span = xp.where(self.is_low, self.size - self.mean, span)
         mean = xp.maximum(self.mean, 1 / self.stiffness)
         is_flat = self.ratio * mean < _LEAST_BEND * span
