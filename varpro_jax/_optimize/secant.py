@@ -39,7 +39,9 @@ def learnt(missing: Array, old: Point, trial: Point, decrease: Array) -> Array:
     # S is in proportion to the residual, so it is worth keeping only if most of that will remain.
     gained = xp.where(trial.usable, xp.maximum(old.value - trial.value, 0), 0)
     will_remain = xp.maximum(gained, decrease) < 0.1 * old.size
-    return xp.where(will_remain, xp.where(is_sound, updated, missing), 0)
+    # A concave stretch says nothing of the minimum, and would make the next steps overshoot it.
+    is_concave = trial.usable & is_resolved & (matmul(trial.gradient - old.gradient, step) < 0)
+    return xp.where(will_remain & ~is_concave, xp.where(is_sound, updated, missing), 0)
 
 
 def corrected(matrix: Array, missing: Array, free: Array) -> Array:
