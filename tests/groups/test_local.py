@@ -288,6 +288,11 @@ def test_a_group_whose_rate_runs_to_infinity_spoils_no_other():
     close(fit.x[1][:2], [1, 2], 0.03)
 
 
+def test_errors_take_no_rank():
+    with pytest.raises(ValueError, match="takes no rank"):
+        grouped().stderr(rank=2)
+
+
 def test_a_summary_of_many_groups_is_short():
     t = np.linspace(0, 4, 5)
     y = np.exp(-t)[:, None] * (5 + noise(1000)) + 0.01 * noise(5, 1000, seed=1)

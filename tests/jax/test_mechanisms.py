@@ -114,3 +114,12 @@ def test_many_bounded_coefficients_are_found_on_a_square_problem(spy):
     problems = spy(bounded, "_by_active_set")
     vp.fit(vp.Separable(lambda _, t: decays(np.arange(6.0), t), lower=0), (), Y, T)
     assert {basis.shape for basis, *_ in problems} == {(1, 6, 6)}
+
+
+@pytest.mark.parametrize("mark", [vp.Local, vp.Random])
+def test_the_derivatives_of_groups_are_unrolled_and_summed_in_one_pass(mark):
+    start = {"height": mark(1.0), "rate": mark(1.0), "floor": 0.0}
+    model = lambda x, t: x["height"] * jnp.exp(-x["rate"] * t) + x["floor"]
+    found = traced_fit(model, start, (40, 50))
+    assert max(len(own.outvars) for own in found if own.primitive.name == "reduce") >= 10
+    assert any(own.primitive.name == "optimization_barrier" for own in found)

@@ -364,3 +364,9 @@ def test_the_log_likelihood_of_any_count_keeps_its_digits():
     # So many counts are Gaussian, and the formula above would be lost in rounding.
     fit = vp.fit(lambda mean, _: mean[None], 1e15, [1e15], noise=vp.Poisson())
     close(fit.log_likelihood, -0.5 * np.log(2 * np.pi * 1e15), 1e-12)
+
+
+def test_the_slope_keeps_its_digits_in_reverse_mode():
+    y = np.array([3.0, 7, 5, 0])
+    objective = vp.objective(lambda mean, _: jnp.full(4, mean), y, noise=vp.Poisson())
+    close(jax.grad(objective)(2.7), 4 - y.sum() / 2.7, 1e-13)

@@ -249,6 +249,8 @@ class Fit(eqx.Module):
         """
         if rank is None:
             return self._run(errors.stderr)
+        if self.groups is not None:
+            raise ValueError("With groups, stderr() forms no large matrix, so it takes no rank.")
         count = _positive(rank, "rank")
         return self._each(lambda _, fitted: low_rank_stderr(fitted, count, as_seed(seed)))
 
