@@ -24,7 +24,7 @@ from varpro_jax._linalg.dense import epsilon, positive_or
 from varpro_jax._optimize.constraints import Region
 from varpro_jax._optimize.face import irregular
 from varpro_jax._optimize.problem import Point
-from varpro_jax._optimize.runaway import Leap, Probe, Trend, left_at_limit
+from varpro_jax._optimize.runaway import Probe, Trend, left_at_limit
 from varpro_jax._optimize.solvers.base import Progress
 from varpro_jax._optimize.status import Status
 from varpro_jax._optimize.stopping import Rule
