@@ -69,6 +69,7 @@ nav:
       - reference/fitting.md
       - reference/results.md
       - reference/models.md
+      - reference/groups.md
       - reference/noise-and-priors.md
       - reference/constraints.md
       - reference/minimising.md
