@@ -229,19 +229,19 @@ class Pass(NamedTuple):
         # The step that the others have left to take would change the slope by this much.
         doubt = xp.sqrt(2 * (self.progress.newton.decrease + point.rounding) * curvature)
         doubt, slope = doubt + point.rounding, xp.sum(point.gradient * outward)
-        # On the way to a limit, the slope is all that is left to gain. If that is much, the leap
-        # fell short, and a minimum may yet lie ahead.
-        is_short = -slope > doubt + 10 * left_at_limit(point)
+        # On the way to a limit, the slope is all that is left to gain. If that is much, a minimum
+        # may lie ahead or behind, and the descent goes on from the lower point.
+        is_sloping = xp.abs(slope) > doubt + 10 * left_at_limit(point)
         # So far out the slope may be all noise, while the value still has its digits.
         is_foretold = xp.abs((state.best.value - point.value) / leap.expected - 0.95) < 0.25
         is_lower = change_from_best(point, state) < 0
         # On a plateau the slope says nothing of what the leap has passed over.
-        is_falling = (slope <= doubt) & ~is_short & (curvature > point.rounding)
+        is_falling = (slope <= doubt) & ~is_sloping & (curvature > point.rounding)
         is_runaway = is_lower & (is_foretold | is_falling)
 
         found = self._with_runaways(Best.at(self.progress, state.best.status), leap.suspects)
         plan = state.plan._replace(leap=leap._replace(held=xp.zeros_like(leap.held)))
-        onward = plan.restarted(Phase.DESCENT, select(is_lower & is_short, point.x, state.best.x))
+        onward = plan.restarted(Phase.DESCENT, select(is_lower & is_sloping, point.x, state.best.x))
         return select(is_runaway, (plan.ended(), found), (onward, state.best))
 
     def _is_open(self, x: Array) -> Array:
