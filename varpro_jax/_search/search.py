@@ -197,7 +197,9 @@ def _search(source: Any, thinned: Thinned | None, reached: Any) -> Found:
         rival=ends.x[rival],
         rival_gap=xp.where(is_rival[rival], gaps[rival], np.nan).astype(start.dtype),
     )
-    x = coordinates.unravel(xp.where((winner == 0) & (reached is None), start, best.x))
+    # A long path may end elsewhere when it is run again, so only a failure is repeated, to be told.
+    is_repeated = (winner == 0) & (reached is None) & ~best.is_minimum
+    x = coordinates.unravel(xp.where(is_repeated, start, best.x))
     return Found(x, best.theta.coef, record)
 
 
