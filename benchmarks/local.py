@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
@@ -95,19 +96,23 @@ def against_peers() -> None:
 def _with_errors(count: int) -> tuple[Any, ...]:
     y = curves(count)
 
+    peaks = []
+
     def fitted() -> Any:
         fit = ours(y)
-        return fit.success, fit.steps, fit.stderr()
+        found = jax.block_until_ready((fit.success, fit.steps, fit.stderr()))
+        peaks.append(peak_memory() / 1e9)
+        return found
 
     (timing,) = race({"vp.fit": fitted}, rounds=3).values()
     success, steps, _ = timing.result
     if not success:
         raise SystemExit(f"The fit of {count} curves failed.")
     each = f"{1e6 * timing.median / count:.0f} µs"
-    return count, *timing.cells(), int(steps), each, f"{peak_memory() / 1e9:.2f} GB"
+    return count, *timing.cells(), int(steps), each, f"{peaks[0]:.2f} GB", f"{peaks[-1]:.2f} GB"
 
 
 def with_more_curves() -> None:
     """That fit with all its errors. The memory is the peak of a whole new process."""
     rows = [in_new_process(_with_errors, count) for count in (300, 3000, 30_000)]
-    show(("curves", *TIMING_HEADINGS, "steps", "time for each", "memory"), rows)
+    show(("curves", *TIMING_HEADINGS, "steps", "time for each", "memory", "after 4 fits"), rows)

@@ -14,7 +14,7 @@ from varpro_jax._data import Arrays, Dataset, Metric
 from varpro_jax._jax.inputs import PyTree
 from varpro_jax._jax.namespace import FALSE, TRUE, frozen, map_rows, xp
 from varpro_jax._jax.trees import static
-from varpro_jax._linalg.blocks import LabelledBlocks
+from varpro_jax._linalg.blocks import STACKED, Blocks, LabelledBlocks
 from varpro_jax._linalg.dense import abs_squared, as_real_vector, epsilon, sum_of_squares
 from varpro_jax._linalg.elimination import factorize
 from varpro_jax._models.base import Features, LinearPart, Projection, Shares, Spread
@@ -50,8 +50,7 @@ class BlockSteps(LinearPart):
     def predict_linear(self, features: Features, coef: Arrays) -> Arrays:
         steps = xp.moveaxis(self.blocks.spread(coef[0]), -1, 0)
         steps = steps.reshape(steps.shape + (1,) * (self.slopes.ndim - steps.ndim))
-        # A slope may be NaN where the model is, at a deleted point.
-        return [xp.sum(xp.where(xp.isfinite(self.slopes), self.slopes, 0) * steps, axis=0)]
+        return [xp.sum(self.slopes * steps, axis=0)]
 
     def project(
         self,
@@ -76,44 +75,58 @@ class BlockSteps(LinearPart):
 
 
 class _Eliminated(Projection):
-    """Its rows are real: those of the data, and then each group's rows of the prior."""
+    """Its rows are real: those of the data, and then each group's rows of the prior.
+
+    Groups that are the columns of y are stacked. By labels they would take twice the memory.
+    """
 
     def __init__(self, steps: BlockSteps, values: Array, target: Array, metric: Metric) -> None:
         self.steps, self.metric, self.dtype = steps, metric, target.dtype
         count, width = steps.estimate.shape
-        labels = xp.broadcast_to(steps.blocks.labels, target.shape).ravel()
-        labels = xp.tile(labels, 2 if np.iscomplexobj(target) else 1)
-        basis, self.prior_size = map_rows(self._whitened, steps.slopes).T, 0
-        own_rows = LabelledBlocks(labels, count)
+        self.is_stacked = target.ndim == 2 and steps.blocks.labels.shape == (1, count)
+        basis, self.prior_size = xp.moveaxis(map_rows(self._whitened, steps.slopes), 0, -1), 0
+        blocks = self._blocks(target, 0)
 
         # Where a group has none of a term, the slope in that term's rate is rounding error.
         self.magnitude = xp.sqrt(sum_of_squares(self._whitened(values)))
-        effects = xp.sqrt(own_rows.sum(frozen(basis) ** 2)) * steps.scale
+        effects = xp.sqrt(blocks.sum(frozen(basis) ** 2)) * steps.scale
         is_rounding = effects <= epsilon(basis) ** (2 / 3) * self.magnitude / count**0.5
-        basis = xp.where(own_rows.spread(is_rounding), 0, basis)
+        basis = xp.where(blocks.spread(is_rounding), 0, basis)
         if steps.prior_rows is not None:
-            self.prior_size = count * width
-            labels = xp.concatenate([labels, xp.repeat(xp.arange(count, dtype=np.int32), width)])
-            basis = xp.concatenate([basis, xp.tile(steps.prior_rows, (count, 1))])
-        blocks = LabelledBlocks(labels, count)
+            rows = xp.broadcast_to(steps.prior_rows, (count, width, width))
+            rows = rows if self.is_stacked else rows.reshape(-1, width)
+            basis, self.prior_size = xp.concatenate([basis, rows], axis=-2), rows.shape[-2]
+            blocks = self._blocks(target, width)
         basis = xp.where(blocks.spread(steps.is_held), 0, basis)
         self.factors = factorize(basis, blocks, True, steps.rank_tolerance)
 
         misfit = self._rows(target - values)
         self.coef = [steps.estimate + self.factors.solve(misfit)[..., 0]]
-        self.residual = self.factors.remove_range(misfit)[:, 0]
+        self.residual = self.factors.remove_range(misfit)[..., 0]
         self.rank, self.free_count = [self.factors.rank], xp.sum(self.factors.rank)
         self.degenerate = FALSE
 
+    def _blocks(self, target: Array, prior_rows: int) -> Blocks:
+        """For the data, and so many more rows in each group."""
+        if self.is_stacked:
+            return STACKED
+        labels, count = self.steps.blocks.labels, self.steps.blocks.count
+        of_data = xp.broadcast_to(labels, target.shape).ravel()
+        of_data = xp.tile(of_data, 2 if np.iscomplexobj(target) else 1)
+        of_prior = xp.repeat(xp.arange(count, dtype=np.int32), prior_rows)
+        return LabelledBlocks(xp.concatenate([of_data, of_prior]), count)
+
     def _whitened(self, values: Array) -> Array:
-        return as_real_vector(self.metric.whiten(values.astype(self.dtype)))
+        white = self.metric.whiten(values.astype(self.dtype))
+        return as_real_vector(white.T, 1) if self.is_stacked else as_real_vector(white)
 
     def _rows(self, values: Array) -> Array:
-        return xp.pad(self._whitened(values), (0, self.prior_size))[:, None]
+        rows = self._whitened(values)
+        return xp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(0, self.prior_size)])[..., None]
 
     def tangent(self, change: Features) -> tuple[Array, Array]:
         raw = self._rows(change[0])
-        return self.factors.remove_range(raw)[:, 0], raw[:, 0]
+        return self.factors.remove_range(raw)[..., 0], raw[..., 0]
 
     def coef_change(self, change: Features) -> Arrays:
         return [-self.factors.solve(self._rows(change[0]))[..., 0]]
@@ -128,12 +141,12 @@ class _Eliminated(Projection):
         return [Spread(xp.moveaxis(self.factors.root, 2, 0), blocks, xp.moveaxis(nulls, 2, 0))]
 
     def penalty_part(self, values: Array) -> Array:
-        return xp.where(xp.arange(len(values)) >= len(values) - self.prior_size, values, 0)
+        return xp.where(xp.arange(values.shape[-1], 0, -1) <= self.prior_size, values, 0)
 
     def penalty_shares(self) -> Shares:
         if not self.prior_size:
             return Shares()
-        return Shares(xp.sum(abs_squared(self.factors.range[-self.prior_size :])))
+        return Shares(xp.sum(abs_squared(self.factors.range[..., -self.prior_size :, :])))
 
 
 class Expansion(FitProblem):
@@ -203,4 +216,5 @@ class Expansion(FitProblem):
 
 
 def _slopes(forward: AtBlocks, z: Array) -> Array:
-    return (forward.with_jacobians(z)[2].T / forward.layout.block_unit).T
+    slopes = (forward.with_jacobians(z)[2].T / forward.layout.block_unit).T
+    return xp.where(xp.isfinite(slopes), slopes, 0)  # the model may be NaN at a deleted point
