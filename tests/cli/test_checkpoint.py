@@ -118,8 +118,8 @@ def test_a_damaged_or_newer_checkpoint_is_left_alone(resume, tmp_path):
     (tmp_path / "checkpoint.npz").write_bytes(b"PK")
     with pytest.raises(CommandError, match="damaged"):
         opened(tmp_path, resume)
-    np.savez(tmp_path / "checkpoint.npz", format_version=3)
-    with pytest.raises(CommandError, match="format 3"):
+    np.savez(tmp_path / "checkpoint.npz", format_version=4)
+    with pytest.raises(CommandError, match="format 4"):
         opened(tmp_path, resume)
 
 

@@ -83,7 +83,7 @@ def test_a_format_1_checkpoint_resumes_with_its_steps(result, tmp_path):
     assert result(*command)["steps"] == {"estimated": 3, "fixed": 3}
     errors = np.load(tmp_path / "out" / "arrays.npz")["errors_estimated"]
     before, after = np.load(old), np.load(tmp_path / "out" / "checkpoint.npz")
-    assert np.array_equal(errors[:3], before["estimated.errors"]) and after["format_version"] == 2
+    assert np.array_equal(errors[:3], before["estimated.errors"]) and after["format_version"] == 3
     assert np.array_equal(after["estimated.x0"], before["estimated.points"][-1])
     assert not np.array_equal(after["estimated.x"], after["estimated.x0"])
 

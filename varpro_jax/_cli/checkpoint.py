@@ -9,7 +9,7 @@ import numpy as np
 from varpro_jax._cli.machine import CommandError, precision
 from varpro_jax._cli.output import DAMAGED_ARRAYS, Run, write_atomically
 
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3  # format 2 has an earlier layout of the solver's state; see migration.py
 # The settings that a user chooses, as the user knows them. The others follow from these.
 _OPTIONS = {
     "command": "the command",
