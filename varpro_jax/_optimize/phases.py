@@ -30,6 +30,8 @@ from varpro_jax._optimize.status import Status
 from varpro_jax._optimize.stopping import Rule
 
 _MOST_RESTARTS = 4  # leaps and escapes
+# After a leap, cancellation may keep the other entries from converging. They get this many
+# steps to settle, and then the leap is judged where it stands.
 _LEAP_STEPS = 40
 
 

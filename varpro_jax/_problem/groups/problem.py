@@ -35,6 +35,7 @@ from varpro_jax._optimize.blockwise import (
     determined_root,
     inverse_root,
     minimize_blocks,
+    solved_by,
 )
 from varpro_jax._optimize.constraints import Bounds, Region, bounds_check
 from varpro_jax._optimize.face import irregular
@@ -310,7 +311,7 @@ class GroupedProblem(FitProblem):
         products = self.blocks.gram(list(map(metric.whiten, columns))).real
         is_free = xp.ones(products[:, :-1, 0].shape, bool)
         root = inverse_root(products[:, :-1, :-1], is_free, 0, epsilon(z) ** 0.5)
-        change = applied(root.swapaxes(1, 2), applied(root, products[:, :-1, -1]))
+        change = solved_by(root, products[:, :-1, -1])
         blocks = blocks + xp.pad(change, ((0, 0), (blocks.shape[1] - change.shape[1], 0)))
         return blocks if self.bounds is None else self.bounds.project(blocks)
 
